@@ -1,0 +1,61 @@
+"""Small helpers for messages, options and optional imports."""
+
+import difflib
+import importlib
+from collections.abc import Iterable
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cmrmodels.exceptions import MissingExtraError, ModelError
+
+Array = NDArray[Any]
+Seed = int | np.random.Generator | np.random.SeedSequence | None
+
+
+def plain(value: Any) -> Any:
+    """A NumPy scalar as its Python twin, so that it prints as the user wrote it."""
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def listing(values: Iterable[Any], most: int = 8, quote: bool = True) -> str:
+    """The first few values, for a message."""
+    items = [repr(plain(value)) if quote else str(value) for value in values]
+    more = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + more
+
+
+def suggest(name: Any, choices: Iterable[Any]) -> str:
+    """A sentence that offers the nearest of the choices, or else lists them."""
+    options = list(choices)
+    by_text = {str(option).lower(): option for option in options}
+    near = difflib.get_close_matches(str(name).lower(), by_text, n=1)
+    if near:
+        return f"Did you mean {plain(by_text[near[0]])!r}?"
+    return f"The choices are {listing(options, 14)}." if options else "There are none to choose from."
+
+
+def check_choice(argument: str, value: Any, choices: Iterable[Any]) -> None:
+    """Refuse an option that is not among the choices."""
+    options = list(choices)
+    if value not in options:
+        raise ModelError(f"{argument}={value!r} is not known. {suggest(value, options)}")
+
+
+def check_alpha(alpha: float) -> None:
+    """Refuse a significance level outside (0, 1)."""
+    if not 0 < alpha < 1:
+        raise ModelError(f"alpha must lie between 0 and 1 (0.05 gives a 95% interval), got {alpha!r}.")
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"This needs {module.partition('.')[0]}, which comes with the extra '{extra}'. "
+            f'Install it with: pip install "cmrmodels[{extra}]" (in a clone: pip install ".[{extra}]")'
+        ) from error
