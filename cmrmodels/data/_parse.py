@@ -1,0 +1,169 @@
+"""From a user's table of strings, or matrix, to checked symbols and frequencies."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cmrmodels._util import Array, listing, plain
+from cmrmodels.data._rows import distinct_patterns
+from cmrmodels.exceptions import DataError
+
+NOT_SURVEYED = -1
+_LEADING_ZEROS = (
+    "If the file was read as numbers, its leading zeros are gone: "
+    'read it with cmr.read_histories() or dtype={"ch": str}.'
+)
+
+
+def split_table(table: Any, unit_data: Any, labelled: bool) -> tuple[Array, Array, pd.DataFrame]:
+    """The distinct histories, each row's number among them, and the other columns."""
+    if isinstance(table, pd.Series | list | tuple | np.ndarray) and np.ndim(table) == 1:
+        table = pd.DataFrame({"ch": table})
+    if isinstance(table, dict):
+        table = pd.DataFrame(table)
+    if isinstance(table, pd.DataFrame):
+        _check_unique_columns(table, "the table")
+    if isinstance(table, pd.DataFrame) and "ch" in table:
+        patterns, codes = parse_strings(table["ch"])
+        units = table.drop(columns="ch")
+    else:
+        if isinstance(table, pd.DataFrame) and unit_data is None and not labelled:
+            _check_occasion_columns(table)
+        patterns, codes = _parse_matrix(table)
+        units = pd.DataFrame(index=table.index if isinstance(table, pd.DataFrame) else pd.RangeIndex(len(codes)))
+    if unit_data is not None:
+        units = _join_units(units, as_frame(unit_data, "unit_data"), isinstance(table, pd.DataFrame))
+    return patterns, codes, units.copy()
+
+
+def as_frame(value: Any, name: str) -> pd.DataFrame:
+    try:
+        frame = pd.DataFrame(value)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{name} must be a DataFrame or a mapping from column name to values: {error}") from error
+    _check_unique_columns(frame, name)
+    return frame
+
+
+def parse_strings(ch: pd.Series) -> tuple[Array, Array]:
+    if ch.empty:
+        raise DataError("The table has no rows.")
+    codes, distinct = pd.factorize(ch)
+    if (codes < 0).any():
+        raise DataError(f"row {plain(ch.index[codes.argmin()])!r} of 'ch' is missing. Give its history or remove it.")
+    strings = distinct.tolist()
+
+    def row(number: Any) -> str:
+        return f"row {plain(ch.index[np.argmax(codes == number)])!r} of 'ch'"
+
+    if not all(isinstance(string, str) for string in strings):
+        number = next(i for i, string in enumerate(strings) if not isinstance(string, str))
+        raise DataError(f"{row(number)} is {strings[number]!r}, not a string such as '0110'. {_LEADING_ZEROS}")
+    lengths = np.fromiter(map(len, strings), int, len(strings))
+    text = np.frombuffer("".join(strings).encode("ascii", "replace"), np.uint8)
+    unknown = (text > ord("1")) | (text < ord(".")) | (text == ord("/"))
+    if unknown.any():
+        number = int(np.searchsorted(lengths.cumsum(), unknown.argmax(), side="right"))
+        symbol = next(symbol for symbol in strings[number] if symbol not in "01.")
+        hint = "Remove the blanks." if symbol.isspace() else "Multistate histories and counts must be recoded first."
+        raise DataError(
+            f"{row(number)} has the symbol {symbol!r}. "
+            f"The symbols are 1 (seen), 0 (not seen) and . (not surveyed). {hint}"
+        )
+    usual = np.bincount(lengths[codes]).argmax()
+    if (lengths != usual).any():
+        number = int(np.argmax(lengths != usual))
+        raise DataError(f"{row(number)} has {lengths[number]} occasions, the other rows have {usual}. {_LEADING_ZEROS}")
+    if usual == 0:
+        raise DataError("The strings in 'ch' are empty.")
+    return np.maximum(text.view(np.int8) - ord("0"), NOT_SURVEYED).reshape(len(strings), usual), codes
+
+
+def to_strings(patterns: Array) -> Array:
+    digits = np.where(patterns == NOT_SURVEYED, ord("."), patterns + ord("0")).astype(np.uint8, order="C")
+    return digits.view(f"S{patterns.shape[1]}").ravel().astype(str)
+
+
+def whole_numbers(values: pd.Series, name: str) -> Array:
+    """A column of counts, of either sign."""
+    numbers = pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan)
+    bad = ~(np.abs(numbers) < 2**53) | (numbers != np.round(numbers))
+    if bad.any():
+        at = bad.argmax()
+        raise DataError(
+            f"row {plain(values.index[at])!r} of {name!r} is {plain(values.iloc[at])!r}, but must be a whole number."
+        )
+    return numbers.astype(np.int64)
+
+
+def counts(values: pd.Series, name: str) -> Array:
+    """A column of counts that cannot be negative."""
+    numbers = whole_numbers(values, name)
+    if (numbers < 0).any():
+        at = numbers.argmin()
+        raise DataError(f"row {plain(values.index[at])!r} of {name!r} is {numbers[at]}, but counts cannot be negative.")
+    return numbers
+
+
+def _parse_matrix(table: Any) -> tuple[Array, Array]:
+    try:
+        matrix = table.to_numpy(float, na_value=np.nan) if isinstance(table, pd.DataFrame) else np.asarray(table)
+        if np.ma.isMaskedArray(table):
+            matrix = table.astype(float).filled(np.nan)
+        if matrix.dtype.kind not in "biuf":
+            matrix = matrix.astype(float)
+    except (TypeError, ValueError) as error:
+        hint = " To read a file, use cmr.read_histories()." if isinstance(table, str) else ""
+        raise DataError(
+            f"Histories need a table with a 'ch' column, or a units × occasions matrix of 0, 1 and NaN ({error}).{hint}"
+        ) from error
+    if matrix.ndim != 2 or 0 in matrix.shape:
+        raise DataError(
+            f"A matrix of histories needs a row for each unit and a column for each occasion, got shape {matrix.shape}."
+        )
+    seen, missing = matrix == 1, matrix != matrix
+    bad = ~(seen | missing | (matrix == 0))
+    if bad.any():
+        row, column = np.argwhere(bad)[0]
+        raise DataError(
+            f"row {row}, column {column} of the matrix (counting from 0) is {plain(matrix[row, column])!r}. "
+            "The values are 1 (seen), 0 (not seen) and NaN (not surveyed). For counts, pass np.minimum(matrix, 1)."
+        )
+    return distinct_patterns(seen.astype(np.int8) - missing)
+
+
+def _check_occasion_columns(table: pd.DataFrame) -> None:
+    # A 0/1 covariate must not pass for an occasion, so only a plainly numbered set of columns is a matrix.
+    if len({re.sub(r"[\d.]+$", "", str(column)) for column in table.columns}) != 1:
+        raise DataError(
+            f"The table has no 'ch' column (it has {listing(table.columns)}). Rename the column of histories to 'ch'. "
+            "If each occasion has a column, pass those alone as table[columns].to_numpy(), with the others as "
+            "unit_data. For one row per encounter, use Histories.from_records()."
+        )
+
+
+def _check_unique_columns(frame: pd.DataFrame, name: str) -> None:
+    if frame.columns.has_duplicates:
+        raise DataError(f"{name} has more than one column named {listing(frame.columns[frame.columns.duplicated()])}.")
+
+
+def _join_units(units: pd.DataFrame, extra: pd.DataFrame, indexed: bool) -> pd.DataFrame:
+    if len(extra) != len(units):
+        raise DataError(f"unit_data has {len(extra)} rows, but there are {len(units)} histories.")
+    if both := [column for column in extra if column in units]:
+        raise DataError(f"The table and unit_data both have {listing(both)}. Keep one of each.")
+    if not indexed:
+        return extra
+    check_order(extra.index, units.index, "unit_data", "the histories")
+    return pd.concat([units, extra.set_axis(units.index)], axis=1)
+
+
+def check_order(given: pd.Index, wanted: pd.Index, name: str, of: str) -> None:
+    """Rows are matched by position, so the same labels in another order are almost surely a mistake."""
+    if not given.equals(wanted) and set(given) == set(wanted):
+        raise DataError(
+            f"{name} has the labels of {of} in another order, and rows are matched by position. "
+            "Reorder it with .loc[labels], or drop its index with .reset_index(drop=True)."
+        )

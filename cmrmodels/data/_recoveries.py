@@ -1,0 +1,198 @@
+"""Releases and dead recoveries."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from cmrmodels._util import Array, plain
+from cmrmodels.data import _builders, _occasions
+from cmrmodels.data._encounters import By, Encounters, _read_only
+from cmrmodels.data._parse import as_frame, counts, split_table, to_strings
+from cmrmodels.data._rows import distinct_patterns, first_true
+from cmrmodels.exceptions import DataError
+
+RELEASED, RECOVERED = 1, 2
+
+
+class Recoveries(Encounters):
+    """Units that were each released at the start of one period, and recovered in at most one. Immutable.
+
+    Most users start from `from_ld`, `from_matrix` or `from_ranges`.
+
+    Parameters
+    ----------
+    released, recovered : sequence of int
+        Each row's period of release and of recovery, counted from 0; -1 if it was never recovered.
+    n_periods : int
+    unit_data : DataFrame, optional
+        Unit covariates and ``freq``.
+    time_data, varying, times
+        As for `Histories`, with periods for occasions.
+    intervals : sequence of float, optional
+        The length of each period. The last may be left out if no formula needs it: see `BandRecovery`.
+    """
+
+    def __init__(
+        self,
+        released: Any,
+        recovered: Any,
+        n_periods: int,
+        *,
+        unit_data: Any = None,
+        time_data: Any = None,
+        varying: Any = None,
+        times: Any = None,
+        intervals: Any = None,
+    ) -> None:
+        start = counts(pd.Series(released), "released")
+        end = counts(pd.Series(recovered) + 1, "recovered") - 1
+        units = pd.DataFrame(index=range(len(start))) if unit_data is None else as_frame(unit_data, "unit_data").copy()
+        if not len(start) == len(end) == len(units):
+            raise DataError(
+                f"There are {len(start)} releases, {len(end)} recoveries and {len(units)} rows of unit_data."
+            )
+        problems = {
+            "is recovered before its release": (end >= 0) & (end < start),
+            f"lies beyond the {n_periods} periods": np.maximum(start, end) >= n_periods,
+        }
+        for problem, rows in problems.items():
+            if rows.any():
+                raise DataError(f"row {plain(units.index[rows.argmax()])!r} {problem}.")
+        period = np.arange(n_periods)
+        symbols = (RELEASED * (period == start[:, None]) + RECOVERED * (period == end[:, None])).astype(np.int8)
+        self._set_up(*distinct_patterns(symbols), units, time_data, varying, times, None)
+        if self._removed.any():
+            raise DataError(
+                f"row {plain(units.index[self._removed.argmax()])!r} has a negative frequency. Recoveries have no "
+                "removals: leave out the units that were never released."
+            )
+        short = np.ndim(intervals) == 1 and len(intervals) == n_periods - 1
+        self._intervals = _occasions.check_intervals(intervals, n_periods - short, "the length of each period")
+
+    @classmethod
+    def from_ld(cls, table: Any, **keywords: Any) -> Self:
+        """Recoveries from MARK's LDLD strings: for each period, a 1 if released in it and a 1 if recovered in it.
+
+        `table` has a ``ch`` column, and may have ``freq`` and unit covariates. The keywords are `Recoveries`'s.
+
+        Examples
+        --------
+        >>> import cmrmodels as cmr
+        >>> cmr.Recoveries.from_ld({"ch": ["1000", "1001", "0011"], "freq": [50, 4, 9]}).matrix()
+              released  1  2
+        time
+        1           54  0  4
+        2            9  0  9
+        """
+        patterns, codes, units = split_table(table, keywords.pop("unit_data", None), labelled=False)
+        if patterns.shape[1] % 2:
+            raise DataError(f"LDLD strings have two symbols for each period, but these have {patterns.shape[1]}.")
+        live, dead = patterns[:, ::2] == 1, patterns[:, 1::2] == 1
+        problems = {
+            "has a '.', which LDLD strings for recoveries cannot have": (patterns < 0).any(axis=1),
+            "has no release (no 1 in an L position)": ~live.any(axis=1),
+            "has more than one live encounter. Keep only the release": live.sum(axis=1) > 1,
+            "has more than one recovery": dead.sum(axis=1) > 1,
+        }
+        for problem, rows in problems.items():
+            if rows.any():
+                raise DataError(f"row {plain(units.index[rows[codes].argmax()])!r} of 'ch' {problem}.")
+        end = np.where(dead.any(axis=1), dead.argmax(axis=1), -1)
+        return cls(live.argmax(axis=1)[codes], end[codes], live.shape[1], unit_data=units, **keywords)
+
+    @classmethod
+    def from_matrix(cls, releases: Any, matrix: Any, *, group: str = "group", **keywords: Any) -> Self:
+        """Recoveries from the numbers released and a matrix of the numbers recovered.
+
+        The matrix has a row for each release and a column for each period, and its rows may start at the diagonal.
+        For groups, such as young and adults, pass two mappings from group to array: the keys become the unit
+        covariate named by `group`. The keywords are `Recoveries`'s.
+
+        Examples
+        --------
+        >>> import cmrmodels as cmr
+        >>> cmr.Recoveries.from_matrix([100, 80], [[10, 5, 2], [9, 4]])
+        Recoveries: 180 released and 30 recovered, 3 periods (1 to 3)
+        """
+        start, end, width, units = _builders.triangle_rows(releases, matrix, group)
+        return cls(start, end, width, unit_data=units, **keywords)
+
+    @classmethod
+    def from_ranges(
+        cls, table: Any, first: str = "first", last: str = "last", *, times: Any = None, **keywords: Any
+    ) -> Self:
+        """Recoveries from the first and last appearances of taxa (Nichols & Pollock 1983, Paleobiology 9:150).
+
+        A taxon is released in the bin of its first appearance and recovered in that of its last. One confined to a
+        single bin counts as never recovered. Period t therefore runs from bin t to bin t + 1, and carries the label
+        of bin t: K bins give K − 1 periods. Taxa that first appear in the last bin say nothing, and a warning counts
+        them as they are left out.
+
+        Parameters
+        ----------
+        table : DataFrame
+            One row for each taxon. Its other columns become unit covariates.
+        first, last : str
+            The columns that name the bins of first and last appearance.
+        times : sequence, optional
+            All K bins, oldest first. Needed unless the bins are numbers that rise with time.
+        **keywords
+            ``time_data`` with a row for each bin, and ``intervals`` with the K − 1 lengths between bins.
+
+        Examples
+        --------
+        >>> import cmrmodels as cmr
+        >>> ranges = {"first": ["P", "P", "T"], "last": ["J", "P", "J"]}
+        >>> cmr.Recoveries.from_ranges(ranges, times=["P", "T", "J"]).matrix()
+              released  P  T
+        time
+        P            2  0  1
+        T            1  0  1
+        """
+        start, end, bins, units = _builders.from_ranges(table, first, last, times)
+        if keywords.get("time_data") is not None:
+            keywords["time_data"] = _occasions.check_time_data(keywords["time_data"], bins, None).iloc[:-1]
+        if keywords.get("intervals") is not None:
+            _occasions.check_intervals(keywords["intervals"], len(bins) - 1, "the lengths between the bins")
+        return cls(start, end, len(bins) - 1, unit_data=units, times=bins[:-1], **keywords)
+
+    @property
+    def released(self) -> Array:
+        """Each row's period of release, counted from 0."""
+        return _read_only(first_true(self._patterns & RELEASED > 0, 1)[self._codes])
+
+    @property
+    def recovered(self) -> Array:
+        """Each row's period of recovery, counted from 0; -1 if it was never recovered."""
+        dead = self._patterns & RECOVERED > 0
+        return _read_only(np.where(dead.any(axis=1), dead.argmax(axis=1), -1)[self._codes])
+
+    def matrix(self, by: By = None) -> pd.DataFrame:
+        """The number released in each period, then how many of those were recovered in each period."""
+        rows = self.released.max() + 1
+
+        def table(part: Recoveries) -> pd.DataFrame:
+            cells = np.zeros((rows, self.n_occasions + 1), np.int64)
+            np.add.at(cells, (part.released, part.recovered), part._freq)
+            frame = pd.DataFrame(cells[:, :-1], self._times[:rows], list(self._times))
+            frame.insert(0, "released", cells.sum(axis=1))
+            return frame
+
+        return self._by_group(table, by)
+
+    def subset(self, units: Any) -> Self:
+        """The units that a boolean mask, or a mapping such as ``{"sex": "F"}``, picks."""
+        return self._select(units)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The table of LDLD strings, ``freq`` and the covariates of the units."""
+        pairs = np.stack([self._patterns & RELEASED, self._patterns // RECOVERED], axis=2)
+        return self._frame(to_strings(pairs.reshape(len(pairs), -1))[self._codes])
+
+    def __repr__(self) -> str:
+        head = (
+            f"Recoveries: {self.n_units:,} released and {self._freq @ (self.recovered >= 0):,} recovered, "
+            f"{self.n_occasions} periods ({self._times[0]} to {self._times[-1]})"
+        )
+        return "\n".join([head, *self._describe()])

@@ -1,0 +1,53 @@
+"""Finding the distinct rows of large tables by hashing, which unlike sorting takes linear time."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from cmrmodels._util import Array
+
+
+def group_rows(columns: Iterable[Array], n: int) -> tuple[Array, Array]:
+    """Number the distinct combinations of the columns in order of appearance.
+
+    Returns each row's number, and the first row that has each number.
+    """
+    codes, count = np.zeros(n, np.int64), 1
+    for column in columns:
+        if count >= n:
+            break
+        own, values = pd.factorize(column, use_na_sentinel=False)
+        if count > 1:
+            own, values = pd.factorize(codes * len(values) + own)
+        codes, count = own, len(values)
+    first = np.empty(min(count, n), np.int64)
+    first[codes[::-1]] = np.arange(n - 1, -1, -1)
+    return codes, first
+
+
+def pack_rows(flags: Array) -> list[Array]:
+    """The rows of a boolean matrix as a few integer columns, 64 flags to each."""
+    packed = np.packbits(flags, axis=1)
+    words = np.zeros((len(flags), -(-packed.shape[1] // 8) * 8), np.uint8)
+    words[:, : packed.shape[1]] = packed
+    return list(words.view(np.uint64).T)
+
+
+def distinct_patterns(symbols: Array) -> tuple[Array, Array]:
+    """The distinct rows of a matrix of symbols from -1 to 3, and each row's number among them."""
+    keys = pack_rows((symbols & 1) > 0)
+    if symbols.size and (symbols.min() < 0 or symbols.max() > 1):
+        keys += pack_rows((symbols & 2) > 0)
+    codes, first = group_rows(keys, len(symbols))
+    return symbols[first], codes
+
+
+def first_true(flags: Array, axis: int) -> Array:
+    """The position of the first True along an axis; the length of the axis where there is none."""
+    return np.where(flags.any(axis), flags.argmax(axis), flags.shape[axis])
+
+
+def last_true(flags: Array, axis: int) -> Array:
+    """The position of the last True along an axis; -1 where there is none."""
+    return flags.shape[axis] - 1 - first_true(np.flip(flags, axis), axis)
