@@ -1,0 +1,78 @@
+"""The result of a goodness-of-fit test."""
+
+import math
+import textwrap
+from dataclasses import dataclass
+
+import pandas as pd
+
+from cmrmodels._util import check_alpha
+from cmrmodels.classic._text import WIDTH, p_text, table_text
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class GofTest:
+    """The result of any goodness-of-fit test in the library.
+
+    Attributes
+    ----------
+    name : str
+        Which test this is.
+    statistic : float
+    df : float
+        The degrees of freedom. NaN where the P value comes from simulation, and 0 if the data leave nothing to test.
+    pvalue : float
+        NaN if the data leave nothing to test.
+    c_hat : float
+        The estimate of overdispersion: 1 if the model fits. NaN where the test gives none.
+    table : DataFrame
+        The parts of the statistic.
+    interpretation : str
+        What a failure of this test suggests, in plain words.
+    n_failed : int or None
+        For a test by simulation, the number of replicates that could not be fitted.
+    details : DataFrame or None
+        A finer breakdown than ``table``, where the test has one.
+    notes : tuple of str
+        What else the reader of this result should know, such as data that the test left out.
+
+    Examples
+    --------
+    >>> import pandas as pd, cmrmodels as cmr
+    >>> cmr.GofTest(name="My test", statistic=3.0, df=2, pvalue=0.2231, c_hat=1.5, table=pd.DataFrame())
+    My test: statistic = 3.000, df = 2, P = 0.223, c-hat = 1.500
+    """
+
+    name: str
+    statistic: float
+    df: float
+    pvalue: float
+    c_hat: float
+    table: pd.DataFrame
+    interpretation: str = ""
+    n_failed: int | None = None
+    details: pd.DataFrame | None = None
+    notes: tuple[str, ...] = ()
+
+    def summary(self, *, alpha: float = 0.05) -> str:
+        """The test, its table, and what the outcome at level `alpha` means."""
+        check_alpha(alpha)
+        if math.isnan(self.pvalue):
+            verdict = "This test gives no P value for these data, so it says nothing for or against the model."
+        elif self.pvalue < alpha:
+            verdict = f"The test rejects the model at the {100 * alpha:g}% level. {self.interpretation}"
+        else:
+            verdict = f"The test finds no lack of fit at the {100 * alpha:g}% level."
+        table = [table_text(self.table)] if len(self.table) else []
+        return "\n\n".join([repr(self), *table, *(textwrap.fill(text, WIDTH) for text in (verdict, *self.notes))])
+
+    def __repr__(self) -> str:
+        parts = [f"statistic = {self.statistic:.3f}"]
+        if not math.isnan(self.df):
+            parts.append(f"df = {self.df:g}")
+        parts.append(p_text(self.pvalue))
+        if not math.isnan(self.c_hat):
+            parts.append(f"c-hat = {self.c_hat:.3f}")
+        if self.n_failed:
+            parts.append(f"failed replicates: {self.n_failed:,}")
+        return f"{self.name}: {', '.join(parts)}"
