@@ -1,0 +1,107 @@
+"""Finding the separator and the header row from the first rows of a delimited file."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+from cmrmodels.io._cells import is_missing, is_number, tidy
+from cmrmodels.io._text import File
+
+MAX_COLUMNS = 20_000
+_SAMPLE_BYTES, _SAMPLE_ROWS = 2**20, 400
+# In order of preference: where the semicolon and the comma both split every row, the comma is a decimal mark.
+_SEPARATORS = "\t;|,"
+
+Row = tuple[int, list[str]]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where a table starts in its file, and the first rows of it."""
+
+    separator: str
+    preamble: list[list[str]]
+    header_line: int
+    names: list[str]
+    first_line: int
+    sample: list[list[str]]
+
+
+def key(name: object) -> str:
+    """A column name without regard to case, or to how its words are joined."""
+    return re.sub(r"[\s_]+", "_", str(name).strip().lower())
+
+
+def rows(text: str, separator: str) -> Iterator[Row]:
+    """Each record with the line that it starts on."""
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    line = 1
+    try:
+        for cells in reader:
+            yield line, [tidy(cell) for cell in cells]
+            line = reader.line_num + 1
+    except csv.Error:
+        return  # An overlong field. The full parse decides whether that is a fault.
+
+
+def find_layout(file: File, content: bytes, landmarks: Collection[str] = (), separator: str | None = None) -> Layout:
+    """The header is the first row with one of the landmark names, or else the first that is as full as the data."""
+    text = content[:_SAMPLE_BYTES].decode(errors="ignore")
+    declared = re.match(r'"?sep=(.)"?[,;\t]*\n', text, flags=re.IGNORECASE)
+    separator = separator or (declared[1] if declared else _find_separator(text, landmarks))
+    every = list(islice(rows(text, separator), _SAMPLE_ROWS))
+    filled = [row for row in every[bool(declared) :] if any(row[1])]
+    if not filled:
+        raise file.error(1, "there is no table here: the first rows are empty, or a line is far too long.")
+    at = _landmark_row(filled, landmarks)
+    at = _fullest_row(filled) if at is None else at
+    line, names = filled[at]
+    if len(names) > MAX_COLUMNS:
+        raise file.error(line, f"there are {len(names):,} columns, and the limit is {MAX_COLUMNS:,}.")
+    first_line = filled[at + 1][0] if at + 1 < len(filled) else content.count(b"\n") + 2
+    preamble, sample = ([cells for _, cells in part] for part in (filled[:at], filled[at + 1 :]))
+    return Layout(separator, preamble, line, names, first_line, sample)
+
+
+def has_landmark(layout: Layout, landmarks: Collection[str]) -> bool:
+    return any(key(name) in landmarks for name in layout.names)
+
+
+def _find_separator(text: str, landmarks: Collection[str]) -> str:
+    def score(separator: str) -> tuple[bool, float]:
+        sample = [row for row in islice(rows(text, separator), _SAMPLE_ROWS) if any(row[1])]
+        at = _landmark_row(sample, landmarks)
+        widths = [len(cells) for _, cells in sample[at:]]
+        if at is not None and widths[0] > 1:
+            return True, widths.count(widths[0]) / len(widths)
+        if at is not None or sum(width > 1 for width in widths) * 2 <= len(widths):
+            return False, 0.0
+        return False, Counter(width for width in widths if width > 1).most_common(1)[0][1] / len(widths)
+
+    scores = {separator: score(separator) for separator in _SEPARATORS}
+    best = max(scores, key=scores.__getitem__)
+    return best if scores[best][1] else " " if score(" ")[1] > 0.5 else ","
+
+
+def _landmark_row(filled: list[Row], landmarks: Collection[str]) -> int | None:
+    """Of the rows that name a landmark, the one that names most: metadata may mention one in passing."""
+    counts = [sum(key(cell) in landmarks for cell in cells) for _, cells in filled] if landmarks else [0]
+    return counts.index(max(counts)) if any(counts) else None
+
+
+def _fullest_row(filled: list[Row]) -> int:
+    counts = [sum(map(bool, cells)) for _, cells in filled]
+    usual = Counter(reversed(counts[len(counts) // 2 :])).most_common(1)[0][0]
+    has_numbers = [any(is_number(cell) or (cell != "" and is_missing(cell)) for cell in cells) for _, cells in filled]
+    for at, (line, cells) in enumerate(filled[:-1]):
+        # R and pandas leave the first name blank, above the row labels.
+        full = counts[at] + (cells[0] == "" and counts[at] > 1) >= usual or counts[at] > max(usual / 2, 2)
+        words_follow = counts[at + 1] >= usual and not has_numbers[at + 1] and any(has_numbers[at + 2 :])
+        set_apart = filled[at + 1][0] > line + 1 or cells[0].startswith("#") or counts[at] < counts[at + 1]
+        if full and not (words_follow and (set_apart or has_numbers[at] or cells[0].endswith(":"))):
+            return at
+    return 0

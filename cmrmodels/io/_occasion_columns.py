@@ -1,0 +1,132 @@
+"""Histories from a table with a column for each occasion."""
+
+import re
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+
+from cmrmodels._util import Array, listing
+from cmrmodels.io._cells import is_missing
+from cmrmodels.io._layout import key
+from cmrmodels.io._table import Table
+from cmrmodels.io._units import MAX_OCCASIONS, as_names
+from cmrmodels.io._warn import warn
+
+_WAY_OUT = "Pass occasions= with their names, oldest first, their common prefix, or slice(first, last)."
+
+
+def choose_occasions(table: Table, occasions: Any, others: list[str], complete: bool) -> list[str]:
+    """The columns that are occasions. `others` are known not to be, and `complete` says that the user listed those."""
+    names = [name for name in table.columns if name not in others]
+    if occasions is None:
+        chosen = _detect(table, names, complete)
+    elif isinstance(occasions, slice):
+        every = list(table.columns)
+        first = 0 if occasions.start is None else every.index(table.need(occasions.start))
+        last = len(every) - 1 if occasions.stop is None else every.index(table.need(occasions.stop))
+        chosen = every[first : last + 1] if first <= last else every[last : first + 1][::-1]
+    elif isinstance(occasions, str):
+        chosen = [name for name in names if re.fullmatch(re.escape(key(occasions)) + r"[._]?\d+", key(name))]
+        chosen.sort(key=lambda name: _numbers(name)[-1])
+    else:
+        chosen = [table.need(name) for name in as_names(occasions, "occasions")]
+    if not chosen:
+        raise table.file.error(table.layout.header_line, f"occasions={occasions!r} matches none of {listing(names)}.")
+    if len(chosen) > MAX_OCCASIONS:
+        problem = f"there are {len(chosen):,} occasions, and the limit is {MAX_OCCASIONS:,}."
+        raise table.file.error(table.layout.header_line, problem)
+    return chosen
+
+
+def _numbers(name: str) -> list[int]:
+    return [int(digits[:18]) for digits in re.findall(r"[0-9]+", name)]
+
+
+def _symbol(cell: str) -> str | None:
+    if re.fullmatch(r"[01]([.,]0+)?", cell):
+        return cell[0]
+    return "." if is_missing(cell) else {"true": "1", "false": "0"}.get(cell.lower())
+
+
+def _share_binary(table: Table, names: list[str]) -> float:
+    """Of the cells that are not missing, the share that are 0 or 1."""
+    columns = [table.cells(name) for name in names]
+    good = sum(c.spread([_symbol(cell) in ("0", "1") for cell in c.cells]).sum() for c in columns)
+    bad = sum(c.spread([_symbol(cell) is None for cell in c.cells]).sum() for c in columns)
+    return good / (good + bad) if good + bad else np.nan
+
+
+def _detect(table: Table, names: list[str], complete: bool) -> list[str]:
+    """A numbered series of 0/1 columns is safe. Among other names, a 0/1 covariate would pass for an occasion."""
+    line = table.layout.header_line
+    share = {name: _share_binary(table, [name]) for name in names}
+    # A column with a few stray cells stays a candidate, so that they are reported and the occasion is not lost.
+    binary = [name for name in names if share[name] > 0.75]
+    families = defaultdict(list)
+    for name in names:
+        if _numbers(name):
+            families[re.sub(r"[0-9]+", "#", key(name))].append(name)
+    series = [family for family in families.values() if len(family) > 1 and _share_binary(table, family) > 0.6]
+    if len(series) == 1:
+        rest = [name for name in binary if name not in series[0]]
+        inside = names[names.index(series[0][0]) : names.index(series[0][-1])]
+        if len(rest) < len(series[0]) and not any(_numbers(name) or name in inside for name in rest):
+            return _in_order(table, series[0])
+    if len(binary) < 2:
+        raise table.file.error(
+            line,
+            f"there is no column named 'ch', and no set of 0/1 columns, among {listing(table.columns)}. Rename the "
+            "column of histories to 'ch'. For a row for each encounter, use Histories.from_records().",
+        )
+    span = names[names.index(binary[0]) : names.index(binary[-1]) + 1]
+    if not complete and (len(series) > 1 or any(share[name] <= 0.75 for name in span)):
+        raise table.file.error(line, f"it is not clear which of {listing(binary)} are the occasions. {_WAY_OUT}")
+    if not complete:
+        warn(
+            f"{table.file.name}: the {len(span)} columns from {span[0]!r} to {span[-1]!r} were taken for "
+            f"occasions, oldest first, but a 0/1 covariate would look the same. {_WAY_OUT}"
+        )
+    return span
+
+
+def _in_order(table: Table, series: list[str]) -> list[str]:
+    numbers = [_numbers(name) for name in series]
+    if len(numbers[0]) > 1 or numbers == sorted(numbers):
+        return series  # Dates and the like are left in the order of the file.
+    if sorted(numbers) == [[i] for i in range(1, len(series) + 1)]:
+        return sorted(series, key=_numbers)
+    raise table.file.error(
+        table.layout.header_line, f"the numbers of {listing(series)} do not rise, so their order is unclear. {_WAY_OUT}"
+    )
+
+
+def join_occasions(table: Table, names: list[str]) -> Array:
+    """Each row's history as a string."""
+    symbols = np.empty((len(table.lines), len(names)), dtype="S1")
+    for i, name in enumerate(names):
+        column = table.cells(name)
+        for cell in column.cells:
+            if _symbol(cell) is None:
+                raise table.file.error(
+                    table.lines[column.first_row(cell)],
+                    f"{cell!r} in column {name!r} is not 1 (seen), 0 (not seen) or missing (not surveyed). Counts and "
+                    "multistate histories must be recoded first.",
+                )
+        symbols[:, i] = column.spread([_symbol(cell) for cell in column.cells])
+    if (blank := (symbols == b".").any(axis=1)).any() and not (symbols == b"0").any():
+        raise table.file.error(
+            table.lines[blank.argmax()],
+            "the occasions have blank cells and no 0 at all. A blank means not surveyed: write 0 for not seen.",
+        )
+    return symbols.view(f"S{len(names)}").ravel().astype(str).astype(object)
+
+
+def occasion_labels(names: list[str]) -> list[Any] | None:
+    """The numbers in a series of names such as y1981, or else the names. None for a plain count from 1."""
+    if len({re.sub(r"[0-9]+", "#", key(name)) for name in names}) > 1 or len(_numbers(names[0])) != 1:
+        return names
+    numbers = [_numbers(name)[0] for name in names]
+    if len(set(numbers)) < len(numbers):
+        return names
+    return None if numbers == list(range(1, len(names) + 1)) else numbers

@@ -1,0 +1,198 @@
+"""Occurrence lists from the Paleobiology Database, as CSV, TSV, JSON or a re-saved spreadsheet."""
+
+import json
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cmrmodels._util import listing
+from cmrmodels.exceptions import DataError
+from cmrmodels.io._cells import Column
+from cmrmodels.io._layout import Layout, has_landmark, key
+from cmrmodels.io._table import Table, check_options, parse_table
+from cmrmodels.io._text import File, PathLike, open_file
+from cmrmodels.io._warn import warn
+
+MAX_BYTES = 8 * 2**30
+# JSON downloads use the service's compact vocabulary unless they ask for vocab=pbdb.
+_COMPACT = {
+    "oid": "occurrence_no", "typ": "record_type", "eid": "reid_no", "flg": "flags", "cid": "collection_no",
+    "idn": "identified_name", "idr": "identified_rank", "iid": "identified_no", "tdf": "difference",
+    "tna": "accepted_name", "rnk": "accepted_rank", "tid": "accepted_no", "oei": "early_interval",
+    "oli": "late_interval", "eag": "max_ma", "lag": "min_ma", "aut": "ref_author", "pby": "ref_pubyr",
+    "rid": "reference_no", "phl": "phylum", "cll": "class", "odl": "order", "fml": "family", "gnl": "genus",
+    "phn": "phylum_no", "cln": "class_no", "odn": "order_no", "fmn": "family_no", "gnn": "genus_no",
+    "idg": "primary_name", "rsg": "primary_reso", "idf": "subgenus_name", "rsf": "subgenus_reso",
+    "ids": "species_name", "rss": "species_reso", "abv": "abund_value", "abu": "abund_unit",
+    "cnm": "collection_name", "cc2": "cc", "stp": "state", "cny": "county", "pln": "paleolng", "pla": "paleolat",
+    "gpl": "geoplate", "sfm": "formation", "sgr": "geological_group", "smb": "member", "ldc": "lithdescript",
+    "lt1": "lithology1", "env": "environment", "tec": "tectonic_setting",
+}  # fmt: skip
+_RANKS = {
+    2: "subspecies", 3: "species", 4: "subgenus", 5: "genus", 6: "subtribe", 7: "tribe", 8: "subfamily", 9: "family",
+    10: "superfamily", 11: "infraorder", 12: "suborder", 13: "order", 14: "superorder", 15: "infraclass",
+    16: "subclass", 17: "class", 18: "superclass", 19: "subphylum", 20: "phylum", 21: "superphylum",
+    22: "subkingdom", 23: "kingdom", 25: "unranked clade", 26: "informal",
+}  # fmt: skip
+_NUMERIC = {"max_ma", "min_ma", "lng", "lat"}
+_LANDMARKS = {
+    *("occurrence_no", "collection_no", "accepted_name", "identified_name", "genus", "early_interval"),
+    *("max_ma", "min_ma", "oid", "tna", "idn", "oei", "eag", "lag"),
+}
+
+
+def read_pbdb(
+    path: PathLike, *, sheet: str | None = None, encoding: str | None = None, decimal: str | None = None
+) -> pd.DataFrame:
+    """Read a download of occurrences from the Paleobiology Database, with or without its block of metadata.
+
+    Parameters
+    ----------
+    path : str or path
+        CSV, TSV, JSON or Excel, of at most 8 GiB. Any table with the database's column names will do.
+    sheet, encoding, decimal
+        As for `read_histories`.
+
+    Returns
+    -------
+    DataFrame
+        One row for each occurrence, none left out, with column names in lower case. The short names, numbered ranks
+        and prefixed identifiers of JSON downloads become those of CSV. ``attrs["metadata"]`` holds the licence, query
+        and access time, where the file has them.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, cmrmodels as cmr
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "pbdb_data.json")
+    ...     _ = path.write_text('{"records": [{"oid": "occ:1", "tna": "Favia", "rnk": 5, "eag": 23.04, "lag": 20.45}]}')
+    ...     occurrences = cmr.read_pbdb(path)
+    >>> occurrences
+       occurrence_no accepted_name accepted_rank  max_ma  min_ma
+    0              1         Favia         genus   23.04   20.45
+    """
+    occurrences = parse_pbdb(open_file(path, encoding, MAX_BYTES), sheet, decimal)
+    if problem := shortfall(occurrences):
+        warn(f"{path}: {problem}")
+    return occurrences
+
+
+def parse_pbdb(file: File, sheet: str | None = None, decimal: str | None = None) -> pd.DataFrame:
+    start = file.content[:200].lstrip().lower()
+    if start.startswith((b"<!doctype", b"<html", b"<?xml")):
+        raise DataError(f"{file.name} is a web page, not a list of occurrences. Download it again as CSV, TSV or JSON.")
+    if re.match(rb'\{\s*["}]|\[\s*[{\]]', start):
+        check_options(file, sheet, decimal)
+        table, metadata = _from_json(file, decimal)
+    else:
+        table = parse_table(file, _LANDMARKS, sheet=sheet, decimal=decimal, allow_empty=True)
+        metadata = _metadata(table.layout.preamble)
+        if not has_landmark(table.layout, _LANDMARKS):
+            metadata = _metadata([*table.layout.preamble, table.layout.names, *table.layout.sample])
+            if metadata.get("records_found") == "0" or "error" in metadata:
+                table.columns = {}
+    if problem := metadata.get("errors") or metadata.get("error"):
+        raise DataError(f"{file.name} holds an error from the Paleobiology Database: {_sentences(problem)}")
+    if notes := metadata.get("warnings") or metadata.get("warning"):
+        warn(f"{file.name} holds a warning from the Paleobiology Database: {_sentences(notes)}")
+    occurrences = _frame(table)
+    metadata.pop("records", None)
+    occurrences.attrs["metadata"] = metadata
+    return occurrences
+
+
+def shortfall(occurrences: pd.DataFrame) -> str | None:
+    """What is wrong if the metadata count other rows than there are."""
+    metadata = occurrences.attrs["metadata"]
+    found, returned = (str(metadata.get(f"records_{name}", "")) for name in ("found", "returned"))
+    if returned.isdigit() and int(returned) > len(occurrences):
+        return f"the metadata count {int(returned):,} occurrences, but {len(occurrences):,} follow. Was it cut short?"
+    if found.isdigit() and int(found) > len(occurrences):
+        return f"the query found {int(found):,} occurrences, but only {len(occurrences):,} were returned."
+    return None
+
+
+def _sentences(value: Any) -> str:
+    return "; ".join(map(str, value)) if isinstance(value, list) else str(value)
+
+
+def _metadata(rows: list[list[str]]) -> dict[str, Any]:
+    """The lines above the header, under the names that JSON downloads give them."""
+    found: dict[str, Any] = {}
+    for cells in rows:
+        label, *values = [cell for cell in cells if cell] or [""]
+        name = key(label.rstrip(":"))
+        if not cells[0] and isinstance(found.get("parameters"), dict):
+            found["parameters"][label] = ",".join(values)
+        elif name == "parameters":
+            found[name] = {}
+        elif name in ("warning", "error"):
+            found.setdefault(name, []).append(", ".join(values))
+        elif values or name == "records":
+            found[name] = ", ".join(values)
+    return found
+
+
+def _from_json(file: File, decimal: str | None) -> tuple[Table, dict[str, Any]]:
+    try:
+        # Numbers stay text, to be read by the same rules as those of a CSV file.
+        document = json.loads(file.content, parse_int=str, parse_float=str, parse_constant=str)
+    except json.JSONDecodeError as error:
+        raise file.error(error.lineno, f"not valid JSON ({error.msg}). Was the download cut short?") from None
+    except RecursionError:
+        raise DataError(f"{file.name} is nested too deeply to be a list of occurrences.") from None
+    document = {"records": document} if isinstance(document, list) else document
+    metadata = {key(name): value for name, value in document.items()}
+    records = metadata.pop("records", [] if "errors" in metadata else None)
+    if not isinstance(records, list) or not all(isinstance(record, dict) for record in records):
+        raise DataError(f"{file.name} has no list of 'records', as a JSON download of occurrences has.")
+    names = list(dict.fromkeys(name for record in records for name in record))
+    columns: dict[str, Any] = {
+        name: Column.of("" if (value := record.get(name)) is None else str(value) for record in records)
+        for name in names
+    }
+    by_record = File(file.name, b"", unit="record")
+    layout = Layout(",", [], 1, names, 1, [])
+    return Table(by_record, layout, columns, np.arange(1, len(records) + 1), decimal), metadata
+
+
+def _frame(table: Table) -> pd.DataFrame:
+    if not table.columns:
+        return pd.DataFrame(columns=["occurrence_no", "accepted_name", "early_interval", "max_ma", "min_ma"])
+    if not has_landmark(table.layout, _LANDMARKS):
+        raise table.file.error(
+            table.layout.header_line,
+            f"no column has a name such as 'accepted_name', 'genus' or 'max_ma', so this is not a list of occurrences "
+            f"with its header. The first cells are {listing(table.columns, 5)}.",
+        )
+    compact = len({key(name) for name in table.columns} & _COMPACT.keys()) > 1
+    values: dict[str, Any] = {}
+    for source, column in table.columns.items():
+        name = _COMPACT.get(key(source), key(source)) if compact else key(source)
+        if name in values:
+            raise table.file.error(table.layout.header_line, f"two columns are named {name!r}. Rename one.")
+        if name.endswith(("_no", "_rank")) and isinstance(column, Column):
+            table.columns[source] = Column([_expand(name, cell) for cell in column.cells], column.codes)
+        elif name.endswith("_rank"):
+            table.columns[source] = Column.of(_expand(name, str(code)) for code in column)  # type: ignore[union-attr]
+        values[name] = table.numbers(source).astype(float) if name in _NUMERIC else table.values(source)
+    if compact and "identified_name" in values and "accepted_name" in values:
+        # The compact form leaves out the identification where it is the accepted name.
+        same = pd.isna(values["identified_name"])
+        for part in [
+            part for part in ("name", "rank", "no") if {f"identified_{part}", f"accepted_{part}"} <= {*values}
+        ]:
+            identified = pd.Series(values[f"identified_{part}"])
+            values[f"identified_{part}"] = identified.mask(
+                same & identified.isna(), pd.Series(values[f"accepted_{part}"])
+            )
+    return pd.DataFrame(values, copy=False)
+
+
+def _expand(name: str, cell: str) -> str:
+    """A rank without its code, or an identifier without its prefix: 5 is a genus, and occ:12 is 12."""
+    if name.endswith("_rank"):
+        return _RANKS.get(int(cell), cell) if cell.isascii() and cell.isdigit() and len(cell) < 3 else cell.lower()
+    return cell[4:] if cell[3:4] == ":" and cell[4:].isdigit() else cell

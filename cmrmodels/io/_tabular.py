@@ -1,0 +1,58 @@
+"""Histories from a table with a header: a ``ch`` column, or a column for each occasion."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cmrmodels.exceptions import DataError
+from cmrmodels.io._layout import key
+from cmrmodels.io._occasion_columns import choose_occasions, join_occasions, occasion_labels
+from cmrmodels.io._table import Table
+from cmrmodels.io._units import Units, as_names, assemble, check_histories, frequencies, group_table
+from cmrmodels.io._warn import warn
+
+_LIKE_A_FREQUENCY = {"n", "count", "counts", "number", "freqs", "frequencies"}
+
+
+def table_units(table: Table, groups: Any, covariates: Any, occasions: Any, length: int | None) -> Units:
+    file, lines = table.file, table.lines
+    wanted = {name: table.need(name) for name in as_names(covariates, "covariates")}
+    counts, group_rows = _frequency_columns(table, groups, list(wanted.values()))
+    keywords: dict[str, Any] = {}
+    if occasions is None and (found := table.find("ch")):
+        used = [found]
+        ch = check_histories(file, lines, table.cells(found), length)
+    else:
+        used = choose_occasions(table, occasions, [*counts, *wanted.values()], complete=covariates is not None)
+        if length not in (None, len(used)):
+            raise file.error(table.layout.header_line, f"there are {len(used)} columns of occasions, not {length}.")
+        ch = join_occasions(table, used)
+        keywords["times"] = occasion_labels(used)
+    freq = [frequencies(file, lines, table.numbers(name), f"the frequency in column {name!r}") for name in counts]
+    if covariates is None:
+        wanted = {name: name for name in table.columns if name not in {*used, *counts} and key(name) != "ch"}
+    values = {name: table.values(column) for name, column in wanted.items()}
+    for name, column in values.items() if covariates is None and not counts else []:
+        if key(name) in _LIKE_A_FREQUENCY and column.dtype.kind == "i":
+            warn(
+                f"{file.name}: column {name!r} was read as a covariate, and each row as one unit. If it holds "
+                "frequencies, rename it to 'freq'. If not, name it in covariates=."
+            )
+    units = assemble(file, lines, ch, np.column_stack(freq or [np.ones(len(ch), np.int64)]), group_rows, values)
+    units.keywords = keywords
+    return units
+
+
+def _frequency_columns(table: Table, groups: Any, covariates: list[str]) -> tuple[list[str], pd.DataFrame]:
+    found = table.find("freq") or table.find("frequency")
+    if groups is None:
+        return [found] if found and found not in covariates else [], group_table(1)
+    if isinstance(groups, int | Mapping | pd.DataFrame) or (found and found not in covariates):
+        raise DataError(
+            f"{table.file.name} is a table with a header, where groups= names one frequency column for each group, in "
+            "place of 'freq'. A column that holds each row's group is a covariate, and needs no groups=."
+        )
+    names = as_names(groups, "groups")
+    return [table.need(name) for name in names], group_table(names)

@@ -1,0 +1,118 @@
+"""From a path to UTF-8 text with plain line ends: the one place that opens and decodes a user's file."""
+
+import codecs
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from cmrmodels.exceptions import DataError
+from cmrmodels.io._warn import warn
+
+PathLike = str | os.PathLike[str]
+
+MAX_BYTES = 256 * 2**20
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+]
+_OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected Excel workbook. Save it as .xlsx or CSV",
+    b"\x1f\x8b": "compressed with gzip. Unpack it first",
+    b"%PDF": "a PDF. Save the table as CSV",
+    b"{\\rtf": "rich text. Save it as plain text",
+}
+
+
+@dataclass(frozen=True)
+class File:
+    """A file's name, for messages, and its content: UTF-8 with LF line ends, or a workbook as it was stored."""
+
+    name: str
+    content: bytes
+    unit: str = "line"
+
+    @property
+    def is_workbook(self) -> bool:
+        return self.content.startswith(b"PK\x03\x04")
+
+    def error(self, line: int, problem: str) -> DataError:
+        return DataError(f"{self.at(line)}: {problem}")
+
+    def at(self, line: int) -> str:
+        return f"{self.name}, {self.unit} {line}"
+
+
+def open_file(path: PathLike, encoding: str | None = None, max_bytes: int = MAX_BYTES) -> File:
+    """Read a whole file, after refusing what is too large to be data of its kind."""
+    if not isinstance(path, str | os.PathLike):
+        raise DataError(f"Expected the path of a file, got a {type(path).__name__}.")
+    if re.match(r"(https?|ftp)://", str(path)):
+        raise DataError(f"{path} is a web address. Download the file first, or use cmr.paleo.download_pbdb().")
+    place = Path(path).expanduser()
+    size = place.stat().st_size
+    if not place.is_file():
+        raise DataError(f"{place} is {'a folder, ' if place.is_dir() else ''}not an ordinary file.")
+    if size > max_bytes:
+        raise DataError(f"{place.name} has {size / 2**20:,.0f} MiB, and the limit is {max_bytes / 2**20:,.0f} MiB.")
+    return from_bytes(place.name, place.read_bytes(), encoding)
+
+
+def from_bytes(name: str, raw: bytes, encoding: str | None = None) -> File:
+    """Decode content that is already in memory."""
+    if (file := File(name, raw, "row")).is_workbook:
+        return file
+    for start, what in _OTHER_FORMATS.items():
+        if raw.startswith(start):
+            raise DataError(f"{name} is {what}.")
+    content = _to_utf8(name, raw, encoding)
+    if b"\0" in content:
+        raise DataError(f"{name} is not a text file or an .xlsx workbook: it holds null bytes.")
+    if b"\r" in content:
+        # CR CR LF is what Windows makes of CR LF that was written in text mode.
+        ends = b"\r\r\n" if b"\r\r\n" in content[:100_000] else b"\r\n"
+        content = content.replace(ends, b"\n").replace(b"\r", b"\n")
+    content = content.rstrip(b"\n \x1a")
+    if not content or content.isspace():
+        raise DataError(f"{name} is empty.")
+    return File(name, content)
+
+
+def _to_utf8(name: str, raw: bytes, encoding: str | None) -> bytes:
+    known = next((codec for mark, codec in _MARKS if raw.startswith(mark)), encoding or _unmarked_utf16(raw))
+    if known is None and raw.isascii():
+        return raw
+    try:
+        return raw.decode(known or "utf-8").lstrip("\ufeff").encode()
+    except LookupError:
+        raise DataError(f"encoding={encoding!r} is not known. Examples: 'utf-8', 'cp1252', 'mac_roman'.") from None
+    except UnicodeDecodeError as error:
+        before = raw[: error.start].decode(known or "utf-8", errors="replace")
+        line = len(re.findall(r"\r\n|\r|\n", before)) + 1
+        if known is not None:
+            raise DataError(f"{name}, line {line}: not valid {known}. Save the file again as UTF-8.") from None
+        around = raw[max(error.start - 20, 0) : error.start + 20]
+    # Code pages cannot be told apart from their bytes, so the user is shown what the guess made of one word.
+    words = around.decode("cp1252", errors="replace")
+    word = next((word for word in re.split(r'[ \t\r\n,;"]', words) if not word.isascii()), words)
+    warn(
+        f"{name} is not UTF-8 and was read as Windows-1252, which gives {word!r} on line {line}. "
+        "If that is wrong, pass encoding=, such as 'mac_roman' or 'cp1250'."
+    )
+    try:
+        return raw.decode("cp1252").encode()
+    except UnicodeDecodeError:
+        return raw.decode("latin-1").encode()  # Keeps apart the five bytes that Windows-1252 leaves undefined.
+
+
+def _unmarked_utf16(raw: bytes) -> str | None:
+    """Mostly Latin text in UTF-16 has a null in every second byte."""
+    head = raw[:2000]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 > 5 * min(even, odd):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
