@@ -1,13 +1,12 @@
 """The result of a goodness-of-fit test."""
 
 import math
-import textwrap
 from dataclasses import dataclass
 
 import pandas as pd
 
 from cmrmodels._util import check_alpha
-from cmrmodels.classic._text import WIDTH, p_text, table_text
+from cmrmodels.classic._text import p_text, report, table_text
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -64,7 +63,7 @@ class GofTest:
         else:
             verdict = f"The test finds no lack of fit at the {100 * alpha:g}% level."
         table = [table_text(self.table)] if len(self.table) else []
-        return "\n\n".join([repr(self), *table, *(textwrap.fill(text, WIDTH) for text in (verdict, *self.notes))])
+        return report([repr(self), *table], [verdict, *self.notes])
 
     def __repr__(self) -> str:
         parts = [f"statistic = {self.statistic:.3f}"]

@@ -1,10 +1,10 @@
 """How the closed-form results print."""
 
 import math
+import textwrap
+from collections.abc import Iterable
 
 import pandas as pd
-
-WIDTH = 100
 
 
 def p_text(pvalue: float) -> str:
@@ -16,5 +16,10 @@ def p_text(pvalue: float) -> str:
 def table_text(table: pd.DataFrame) -> str:
     """A table with three decimals, blanks for what is undefined, and its index only if that means something."""
     labelled = any(table.index.names) or not pd.api.types.is_integer_dtype(table.index)
-    text = table.to_string(index=labelled, na_rep="", float_format="{:.3f}".format, max_rows=60)
+    text = table.to_string(index=labelled, na_rep="", float_format="{:.3f}".format, formatters={"df": "{:g}".format})
     return "\n".join(line.rstrip() for line in text.splitlines())
+
+
+def report(blocks: Iterable[str], sentences: Iterable[str]) -> str:
+    """Headings and tables as they are, then wrapped paragraphs."""
+    return "\n\n".join([*blocks, *(textwrap.fill(sentence, 100) for sentence in sentences)])
