@@ -1,0 +1,24 @@
+"""The fossil workflow: a time scale, occurrences to histories, the usual rate estimators, and range ends."""
+
+from cmrmodels.paleo._binned import BinnedHistories, BinningReport
+from cmrmodels.paleo._binning import bin_occurrences
+from cmrmodels.paleo._curves import add_curve
+from cmrmodels.paleo._diversity import diversity
+from cmrmodels.paleo._download import download_pbdb
+from cmrmodels.paleo._ranges import extant, range_intervals
+from cmrmodels.paleo._rates import rates
+from cmrmodels.paleo._timescale import ICS_VERSION, timescale
+
+__all__ = [
+    "ICS_VERSION",
+    "BinnedHistories",
+    "BinningReport",
+    "add_curve",
+    "bin_occurrences",
+    "diversity",
+    "download_pbdb",
+    "extant",
+    "range_intervals",
+    "rates",
+    "timescale",
+]

@@ -1,0 +1,142 @@
+"""The bin of each occurrence, from the names of its intervals or from its ages."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from cmrmodels._util import Array, listing, plain
+from cmrmodels.exceptions import DataError
+from cmrmodels.paleo._bins import find_column
+from cmrmodels.paleo._timescale import ages_of, name_key, on_chart
+
+RULES = ["auto", "name", "contained", "majority", "midpoint"]
+# A position below 0 is one of these reasons for having no bin.
+UNDATED, UNKNOWN, SPANNING, OUTSIDE = -1, -2, -3, -4
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """Each occurrence's bin, and where the names alone would put it, if the table has names."""
+
+    position: Array
+    by_name: Array | None = None
+
+
+def distinct(values: pd.Series) -> tuple[Array, list]:
+    """Codes and distinct values, with None last so that the code of a missing value finds it."""
+    codes, uniques = pd.factorize(values)
+    return codes, [*(None if isinstance(value, str) and not value.strip() else value for value in uniques), None]
+
+
+def assign_by_column(values: pd.Series, bins: pd.DataFrame) -> Assignment:
+    codes, labels = distinct(values)
+    first, last = _named_bins(labels, bins)
+    return Assignment(_one_bin(first, last)[codes])
+
+
+def assign(occurrences: pd.DataFrame, bins: pd.DataFrame, rule: str) -> Assignment:
+    names = _intervals(occurrences)
+    has_ages = all(find_column(occurrences, name) is not None for name in ("max_ma", "min_ma"))
+    if (names is None and (rule == "name" or not has_ages)) or (not has_ages and rule not in ("auto", "name")):
+        ages, intervals = "'max_ma' and 'min_ma'", "'early_interval'"
+        needed = {"auto": f"{ages}, or {intervals}", "name": intervals}.get(rule, ages)
+        raise DataError(
+            f"rule={rule!r} needs the columns {needed}, but the occurrences have {listing(occurrences.columns)}. If a "
+            "column holds each occurrence's bin, name it in by=."
+        )
+    old, young = _ages(occurrences) if has_ages else np.full((2, len(occurrences)), np.nan)
+    if names is None:
+        return Assignment(_by_age(old, young, bins, rule))
+
+    (early, early_names), (late, late_names) = names
+    (early_first, early_last), (late_first, late_last) = _named_bins(early_names, bins), _named_bins(late_names, bins)
+    single = (late_first == UNDATED)[late]
+    by_name = _one_bin(early_first[early], np.where(single, early_last[early], late_last[late]))
+    if rule == "name":
+        return Assignment(by_name, by_name)
+    if rule != "auto":
+        return Assignment(_by_age(old, young, bins, rule), by_name)
+    # A download carries the ages of the chart of its day, which can put a stage's fossils in its neighbour.
+    early_ages, late_ages = (np.array([ages_of(name) for name in part]) for part in (early_names, late_names))
+    base, top = early_ages[early, 0], np.where(single, early_ages[early, 1], late_ages[late, 1])
+    redated = (base > top) & (on_chart(bins[["max_ma", "min_ma"]]) | np.isnan(old + young))
+    by_age = _by_age(np.where(redated, base, old), np.where(redated, top, young), bins, "majority")
+    return Assignment(np.where((by_name >= 0) | (by_age == UNDATED), by_name, by_age), by_name)
+
+
+def _intervals(occurrences: pd.DataFrame) -> tuple[tuple[Array, list], tuple[Array, list]] | None:
+    early, late = (find_column(occurrences, name) for name in ("early_interval", "late_interval"))
+    if early is None:
+        return None
+    blank = np.full(len(occurrences), -1), [None]
+    return distinct(occurrences[early]), blank if late is None else distinct(occurrences[late])
+
+
+def _named_bins(names: list, bins: pd.DataFrame) -> tuple[Array, Array]:
+    """For each name, the bins of its base and of its top."""
+    position = {name_key(label): i for i, label in enumerate(bins.index)}
+    charted = "max_ma" in bins and on_chart(bins[["max_ma", "min_ma"]])
+    found = np.full((len(names), 2), UNKNOWN)
+    for i, name in enumerate(names):
+        label = name_key(name)
+        whole = re.sub(r"^(lower|middle|upper) ", "", label)
+        if name is None:
+            found[i] = UNDATED
+        elif label in position:
+            found[i] = position[label]
+        elif charted and not np.isnan((ages := ages_of(name))[0]):
+            found[i] = _containing(np.array([ages[0] - _ROUNDING, ages[1] + 2 * _ROUNDING]), bins)
+            if (found[i] == OUTSIDE).all() and ((bins["mid_ma"] < ages[0]) & (bins["mid_ma"] > ages[1])).any():
+                found[i] = SPANNING
+        elif whole in position:
+            found[i] = position[whole]
+    return found[:, 0], found[:, 1]
+
+
+def _one_bin(first: Array, last: Array) -> Array:
+    unclear = (first == UNKNOWN) | (last == UNKNOWN) | (first == UNDATED)
+    return np.where(first == last, first, np.where(unclear, np.where(first == UNDATED, UNDATED, UNKNOWN), SPANNING))
+
+
+def _ages(occurrences: pd.DataFrame) -> tuple[Array, Array]:
+    ages = []
+    for name in ("max_ma", "min_ma"):
+        column = occurrences[find_column(occurrences, name)]
+        numbers = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
+        if (bad := ~(np.isfinite(numbers) & (numbers >= 0)) & column.notna().to_numpy()).any():
+            raise DataError(
+                f"row {plain(column.index[bad.argmax()])!r} of {name!r} is {plain(column.iloc[bad.argmax()])!r}, but "
+                "must be an age in Ma, not below 0."
+            )
+        ages.append(numbers)
+    old, young = ages
+    if (swapped := old < young).any():
+        at = swapped.argmax()
+        raise DataError(
+            f"row {plain(occurrences.index[at])!r} has max_ma {old[at]:g} and min_ma {young[at]:g}, but max_ma is the "
+            f"older age, and so the larger ({swapped.sum():,} of {len(old):,} rows are like it). Correct them."
+        )
+    return old, young
+
+
+def _containing(ages: Array, bins: pd.DataFrame) -> Array:
+    """The bin of each age. A boundary belongs to the bin that it is the base of, and the present to the last."""
+    base, top = bins["max_ma"].to_numpy(), bins["min_ma"].to_numpy()
+    position = np.searchsorted(-base - _ROUNDING, -ages, side="right") - 1
+    inside = (position >= 0) & ((ages > top[position] + _ROUNDING) | (top[position] == 0))
+    return np.where(inside, position, OUTSIDE)
+
+
+def _by_age(old: Array, young: Array, bins: pd.DataFrame, rule: str) -> Array:
+    # A bin that holds all of a range, or most of it, holds its midpoint.
+    position = _containing((old + young) / 2, bins)
+    if rule != "midpoint":
+        at = np.maximum(position, 0)
+        overlap = np.minimum(old, bins["max_ma"].to_numpy()[at]) - np.maximum(young, bins["min_ma"].to_numpy()[at])
+        length = old - young
+        enough = (overlap >= length - _ROUNDING) | ((rule == "majority") & (overlap > length / 2 + _ROUNDING))
+        position = np.where((position >= 0) & ~enough, SPANNING, position)
+    return np.where(np.isnan(old + young), UNDATED, position)

@@ -1,0 +1,256 @@
+"""From a table of fossil occurrences to encounter histories."""
+
+import os
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cmrmodels._util import Array, check_choice, listing, suggest
+from cmrmodels.exceptions import DataError
+from cmrmodels.io import read_pbdb
+from cmrmodels.io._warn import warn
+from cmrmodels.paleo import _assign, _names
+from cmrmodels.paleo._binned import BinnedHistories, BinningReport
+from cmrmodels.paleo._bins import find_column, numbered_bins, own_bins
+from cmrmodels.paleo._covariates import taxon_covariates
+from cmrmodels.paleo._timescale import ICS_VERSION, LEVELS, timescale, window
+
+MAX_CELLS = 500_000_000
+_SPANNING = {"contained": "age range not within one bin", "name": "intervals not within one bin"}
+
+
+def bin_occurrences(
+    occurrences: Any,
+    *,
+    rank: str = "genus",
+    bins: Any = None,
+    rule: str = "auto",
+    by: str | None = None,
+    oldest: Any = None,
+    youngest: Any = None,
+    covariates: Any = None,
+    uncertain: str = "keep",
+) -> BinnedHistories:
+    """Turn fossil occurrences into a history for each taxon, with time bins for occasions.
+
+    A `DataWarning` gives the report if any occurrence is left out. It is also in ``.report`` of the result.
+
+    Parameters
+    ----------
+    occurrences : DataFrame or path
+        A row for each occurrence, with the Paleobiology Database's column names: ``early_interval`` and
+        ``late_interval``, or ``max_ma`` and ``min_ma``, or all four. A path is read with `read_pbdb`.
+    rank : str
+        The column that names the taxa. Without such a column, ``"genus"`` and ``"species"`` are taken from
+        ``accepted_name``. Subgenera and subspecies are lumped, and ``indet.`` and placeholder names are left out.
+    bins : str, DataFrame or sequence, optional
+        ``"stage"`` (the default), ``"epoch"``, ``"period"`` or ``"era"`` of the ICS chart, from the oldest to the
+        youngest that has an occurrence. Or bins of your own, which are all kept: a table with ``max_ma``, ``min_ma``
+        and a ``name``, whose other columns join ``time_data``, or the ages of the boundaries.
+    rule : {"auto", "name", "contained", "majority", "midpoint"}
+        ``"name"`` takes the occurrences whose interval names lie in one bin. The next three use only the table's ages,
+        and take the bin that holds all of the range, more than half of it, or its midpoint. ``"auto"`` goes by name
+        where that decides and otherwise by majority, with the chart's ages for the names that it knows.
+    by : str, optional
+        A column that already holds each occurrence's bin, instead of a rule. Without `bins`, it holds the names of
+        stages, or numbers that rise with time. With it, `bins` may be a list of labels, oldest first.
+    oldest, youngest : str or float, optional
+        The first and last bins: each a bin's label, a name of the chart, or an age in Ma.
+    covariates : list or mapping, optional
+        The columns to carry over to the taxa. By default, all that are constant within every taxon. A mapping gives
+        each one's summary: ``"constant"``, ``"mode"``, ``"mean"``, ``"median"``, ``"min"`` or ``"max"``.
+    uncertain : {"keep", "drop"}
+        What to do where ``cf.``, ``aff.``, ``?`` or quotation marks put the name in doubt at this rank.
+
+    Returns
+    -------
+    BinnedHistories
+        Oldest bin first, empty bins included, with the distances between midpoints as intervals. ``time_data`` has
+        ``max_ma``, ``min_ma``, ``mid_ma``, ``length_myr``, ``n_occurrences`` and, if it can be counted,
+        ``n_collections``. The taxa's names are the row labels of ``unit_data``, and its column named after `rank`.
+
+    Examples
+    --------
+    >>> import pandas as pd, cmrmodels as cmr
+    >>> occurrences = pd.DataFrame(
+    ...     {"genus": ["Favia", "Favia", "Porites"], "early_interval": ["Danian", "Late Thanetian", "Danian"]}
+    ... )
+    >>> data = cmr.paleo.bin_occurrences(occurrences)
+    >>> data.ch.tolist(), data.times.tolist()
+    (['101', '100'], ['Danian', 'Selandian', 'Thanetian'])
+    """
+    check_choice("rule", rule, _assign.RULES)
+    check_choice("uncertain", uncertain, ["keep", "drop"])
+    occurrences = _as_table(occurrences)
+    taxa = _names.find_taxa(occurrences, str(rank))
+    column = None if by is None else _bin_column(occurrences, by, rule)
+    scale, described, trim = _choose_bins(occurrences, bins, column)
+    assigned = _assign.assign(occurrences, scale, rule) if column is None else _assign.assign_by_column(column, scale)
+
+    position, wanted = assigned.position, window(scale, oldest, youngest)
+    beyond = (position >= 0) & ((position < wanted.start) | (position >= wanted.stop))
+    tests = {
+        "superseded by a later identification": _superseded(occurrences),
+        f"not identified to {rank}": taxa.codes == _names.UNIDENTIFIED,
+        "placeholder or informal name": taxa.codes == _names.PLACEHOLDER,
+        "uncertain name": taxa.doubtful & (uncertain == "drop"),
+        "no age or interval": position == _assign.UNDATED,
+        "interval name not known": position == _assign.UNKNOWN,
+        _SPANNING.get("name" if by else rule, "no bin holds most of the age range"): position == _assign.SPANNING,
+        "outside the bins": (position == _assign.OUTSIDE) | beyond,
+    }
+    reason = np.select(list(tests.values()), range(len(tests)), -1)
+    rows = np.flatnonzero(reason < 0)
+    method = f"{rank} from {taxa.source!r}, {described}, " + (f"by {by!r}" if by else f"rule {rule!r}")
+    reasons, examples = _dropped(occurrences, reason, list(tests), taxa.source, column)
+    if not len(rows):
+        raise DataError(f"No occurrence is left.\n{BinningReport(method, len(reason), reasons, (), examples)}")
+
+    start = position[rows].min() if trim and oldest is None else wanted.start
+    stop = position[rows].max() + 1 if trim and youngest is None else wanted.stop
+    scale, at = scale.iloc[start:stop], position[rows] - start
+    present = np.bincount(taxa.codes[rows], minlength=len(taxa.names)) > 0
+    taxon = (present.cumsum() - 1)[taxa.codes[rows]]
+    names = [name for name, kept in zip(taxa.names, present, strict=True) if kept]
+    counts = _count(taxon, at, names, scale)
+    skip = {taxa.source, rank, None if column is None else column.name}
+    traits, trait_notes = taxon_covariates(occurrences, rows, taxon, names, covariates, skip)
+
+    alarms = _conflicts(assigned, rows) + _repeats(occurrences, rows)
+    notes = [*_name_notes(occurrences, taxa, rows, present), *alarms, *trait_notes, *_bin_notes(counts)]
+    report = BinningReport(method, len(reason), reasons, tuple(notes), examples)
+    if len(reasons) or alarms:
+        warn(str(report))
+    return BinnedHistories._from_counts(
+        counts,
+        report,
+        unit_data=pd.DataFrame({rank: names} | traits, index=counts.index),
+        time_data=_time_data(occurrences, scale, rows, at),
+        intervals=-np.diff(scale["mid_ma"]) if "mid_ma" in scale else None,
+    )
+
+
+def _as_table(occurrences: Any) -> pd.DataFrame:
+    if isinstance(occurrences, str | os.PathLike):
+        occurrences = read_pbdb(occurrences)
+    if isinstance(occurrences, dict):
+        occurrences = pd.DataFrame(occurrences)
+    if not isinstance(occurrences, pd.DataFrame):
+        raise DataError(f"occurrences must be a DataFrame or the path of a file, got a {type(occurrences).__name__}.")
+    if occurrences.empty:
+        raise DataError("There are no occurrences to bin.")
+    if occurrences.columns.has_duplicates:
+        twice = occurrences.columns[occurrences.columns.duplicated()]
+        raise DataError(f"The occurrences have more than one column named {listing(twice)}.")
+    return occurrences
+
+
+def _bin_column(occurrences: pd.DataFrame, by: str, rule: str) -> pd.Series:
+    if rule not in ("auto", "name"):
+        raise DataError(f"by={by!r} gives each occurrence's bin, so rule={rule!r} has nothing to decide. Pass one.")
+    if (found := find_column(occurrences, by)) is None:
+        raise DataError(f"The occurrences have no column {by!r}. {suggest(by, occurrences.columns)}")
+    return occurrences[found]
+
+
+def _choose_bins(occurrences: pd.DataFrame, bins: Any, column: pd.Series | None) -> tuple[pd.DataFrame, str, bool]:
+    """The bins, a description of them, and whether empty ones at either end are to be cut."""
+    numbered = column is not None and (pd.api.types.is_numeric_dtype(column) or getattr(column.dtype, "ordered", False))
+    if bins is None and numbered:
+        return numbered_bins(occurrences, column), "bins without ages", False
+    if bins is None or isinstance(bins, str):
+        check_choice("bins", level := bins or "stage", LEVELS)
+        return timescale(level).drop(columns="color"), f"{level}s of the ICS chart {ICS_VERSION}", True
+    return own_bins(bins, None if column is None else str(column.name)), "the bins given", False
+
+
+def _superseded(occurrences: pd.DataFrame) -> Array:
+    """Downloads with idtype=all list every identification of a fossil, and flag the old ones with R."""
+    if (flags := find_column(occurrences, "flags")) is None:
+        return np.zeros(len(occurrences), bool)
+    codes, values = _assign.distinct(occurrences[flags])
+    return np.array([isinstance(value, str) and "R" in value and set(value) <= set("RIF") for value in values])[codes]
+
+
+def _dropped(
+    occurrences: pd.DataFrame, reason: Array, labels: list[str], source: str, column: pd.Series | None
+) -> tuple[pd.Series, dict[str, str]]:
+    """The reason for each row that is left out, and the commonest names or intervals under each reason."""
+    rows = np.flatnonzero(reason >= 0)
+    values = pd.Categorical.from_codes(reason[rows], labels).remove_unused_categories()
+    name_column = find_column(occurrences, "identified_name") or find_column(occurrences, source)
+    age_columns = [find_column(occurrences, name) for name in ("early_interval", "late_interval")]
+    age_columns = [name for name in age_columns if name] if column is None else [column.name]
+    examples = {}
+    for label in values.categories:
+        number = labels.index(label)
+        columns = [find_column(occurrences, source) if number == 2 else name_column] if number < 4 else age_columns
+        if columns := [name for name in columns if name is not None]:
+            some = occurrences[columns].iloc[rows[reason[rows] == number][:5000]].dropna(how="all")
+            common = some.value_counts(dropna=False).index[:3]
+            examples[label] = ", ".join(" to ".join(str(part) for part in row if pd.notna(part)) for row in common)
+    return pd.Series(values, index=occurrences.index[rows], name="reason"), examples
+
+
+def _count(taxon: Array, at: Array, names: list[Any], scale: pd.DataFrame) -> pd.DataFrame:
+    if len(names) * len(scale) > MAX_CELLS:
+        raise DataError(f"{len(names):,} taxa in {len(scale):,} bins exceed the limit of {MAX_CELLS:,} cells.")
+    counts = np.bincount(taxon * len(scale) + at, minlength=len(names) * len(scale)).astype(np.int32)
+    return pd.DataFrame(counts.reshape(len(names), -1), index=names, columns=scale.index.rename("time"))
+
+
+def _time_data(occurrences: pd.DataFrame, scale: pd.DataFrame, rows: Array, at: Array) -> pd.DataFrame:
+    added = {"length_myr": (scale["max_ma"] - scale["min_ma"]).round(9)} if "max_ma" in scale else {}
+    added["n_occurrences"] = np.bincount(at, minlength=len(scale))
+    if (column := find_column(occurrences, "collection_no")) is not None:
+        collection = pd.factorize(occurrences[column])[0][rows]
+        pairs = pd.unique((collection * len(scale) + at)[collection >= 0])
+        added["n_collections"] = np.bincount(pairs % len(scale), minlength=len(scale))
+    ages = [name for name in ("max_ma", "min_ma", "mid_ma") if name in scale]
+    table = scale[ages].assign(**{name: values for name, values in added.items() if name not in scale})
+    return pd.concat([table, scale.drop(columns=ages)], axis=1)
+
+
+def _conflicts(assigned: _assign.Assignment, rows: Array) -> list[str]:
+    """Ages from an older chart put fossils in the wrong stage, and only their interval names can show it."""
+    if assigned.by_name is None:
+        return []
+    named = assigned.by_name >= 0
+    moved = (named & (assigned.by_name != assigned.position))[rows].sum()
+    lost = (named & (assigned.position < 0)).sum()
+    if not moved + lost:
+        return []
+    return [
+        f"By their ages, {moved:,} occurrences are in another bin than their interval names say, and {lost:,} that the "
+        "names would place have none. The ages may follow another edition of the chart: rule='auto' goes by the names."
+    ]
+
+
+def _repeats(occurrences: pd.DataFrame, rows: Array) -> list[str]:
+    if (column := find_column(occurrences, "occurrence_no")) is None:
+        return []
+    numbers = occurrences[column].iloc[rows].dropna()
+    # Downloads come sorted, and neighbours are quicker to compare than a hash table is to fill.
+    repeated = (np.diff(np.sort(numbers.to_numpy())) == 0) if numbers.dtype.kind in "if" else numbers.duplicated()
+    note = f"{repeated.sum():,} rows repeat an occurrence_no, as when downloads overlap. Each was counted."
+    return [note] * bool(repeated.any())
+
+
+def _name_notes(occurrences: pd.DataFrame, taxa: _names.Taxa, rows: Array, present: Array) -> list[str]:
+    notes = list(taxa.notes)
+    if kept := taxa.doubtful[rows].sum():
+        notes.append(
+            f"Kept {kept:,} with cf., aff., ? or quotation marks under the plain name; uncertain='drop' drops them."
+        )
+    elif taxa.source.lower() == "accepted_name" and find_column(occurrences, "identified_name") is None:
+        notes.append("There is no column 'identified_name', so any cf., aff. or ? in the identifications is unknown.")
+    named = np.bincount(taxa.codes[taxa.codes >= 0], minlength=len(present)) > 0
+    if lost := (named & ~present).sum():
+        notes.append(f"{lost:,} of {named.sum():,} taxa have no occurrence left, and so no history.")
+    return notes
+
+
+def _bin_notes(counts: pd.DataFrame) -> list[str]:
+    empty = counts.columns[~counts.any()]
+    return [f"Empty bins, which are kept: {listing(empty, quote=False)}."] * bool(len(empty))

@@ -1,0 +1,176 @@
+"""A curve by age, such as sea level, averaged into the bins."""
+
+import copy
+import os
+import re
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from cmrmodels._util import Array, check_choice, listing, plain, suggest
+from cmrmodels.data import Histories
+from cmrmodels.exceptions import DataError
+from cmrmodels.io._table import read_table
+from cmrmodels.io._units import as_names
+from cmrmodels.io._warn import warn
+from cmrmodels.paleo._bins import AGE_NAME, find_column
+from cmrmodels.paleo._rates import bin_ages
+
+AnyHistories = TypeVar("AnyHistories", bound=Histories)
+_OTHER_UNITS = re.compile(r"(?<![a-z])(ka|kyr|kya|ky|yr|years?|ga|bp)(?![a-z])", re.IGNORECASE)
+
+
+def add_curve(
+    data: AnyHistories,
+    curve: Any,
+    *,
+    age: str | None = None,
+    columns: Any = None,
+    over: str = "bins",
+    method: str = "integral",
+) -> AnyHistories:
+    """The same histories, with the averages of a curve as new columns of ``time_data``.
+
+    A bin that the curve does not reach gets NaN. A warning names those, the bins that it covers only in part, and
+    those in which it has no point.
+
+    Parameters
+    ----------
+    data : Histories
+        With ``max_ma`` and ``min_ma`` in ``time_data``, as from `bin_occurrences`.
+    curve : DataFrame or path
+        A column of ages in Ma, in any order, and columns of values. Rows with a missing value are passed over.
+    age : str, optional
+        The column of ages. Needed unless just one has a name such as ``age`` or ``Ma``.
+    columns : str, list or mapping, optional
+        The columns to average, or a mapping from new name to column. By default all the other numeric ones.
+    over : {"bins", "intervals"}
+        Average from base to top of each bin, which suits ``p``, or from each bin's midpoint to that of the next, which
+        suits ``phi``, ``f`` and ``lambda``. The last bin starts no interval, and gets NaN.
+    method : {"integral", "points"}
+        The mean over time of the straight lines between the points, so that a densely sampled stretch has no extra
+        weight. Or the plain mean of the points that fall in the bin.
+
+    Examples
+    --------
+    >>> import cmrmodels as cmr
+    >>> data = cmr.Histories(["11", "10"], time_data={"max_ma": [20, 10], "min_ma": [10, 0]})
+    >>> cmr.paleo.add_curve(data, {"age": [0, 10, 20], "sealevel": [0, 40, 60]}).time_data
+          max_ma  min_ma  sealevel
+    time
+    1         20      10      50.0
+    2         10       0      20.0
+    """
+    check_choice("over", over, ["bins", "intervals"])
+    check_choice("method", method, ["integral", "points"])
+    if not isinstance(data, Histories):
+        raise DataError(f"add_curve() takes the Histories first and then the curve, got a {type(data).__name__}.")
+    base, top = bin_ages(data, "add_curve()")
+    if over == "intervals":
+        base, top = ((base + top) / 2)[:-1], ((base + top) / 2)[1:]
+    table = read_table(curve) if isinstance(curve, str | os.PathLike) else _as_table(curve)
+    age = _age_column(table, age)
+    ages = _numbers(table, age)
+    if (negative := ages < 0).sum() * 2 > len(ages):
+        raise DataError(
+            f"{age!r} has negative ages, such as {ages[negative][0]:g}. Give ages in Ma before the present."
+        )
+    time_data = data.time_data
+    for name, column in _value_columns(table, age, columns).items():
+        if name in time_data:
+            raise DataError(f"time_data already has {name!r}. Choose a name with columns={{'new_name': {column!r}}}.")
+        points = pd.DataFrame({"age": ages, "value": _numbers(table, column)}).dropna()
+        means = _average(points, base, top, method)
+        _warn_of_gaps(name, points["age"].to_numpy(), means, base, top, data.times)
+        time_data[name] = np.r_[means, [np.nan] * (over == "intervals")]
+    new = copy.copy(data)
+    new._time_data = time_data
+    return new
+
+
+def _as_table(curve: Any) -> pd.DataFrame:
+    if isinstance(curve, pd.Series):
+        return curve.rename_axis(curve.index.name or "age").reset_index()
+    if not isinstance(curve, pd.DataFrame | Mapping):
+        raise DataError(f"curve must be a table of ages and values, or its path, got a {type(curve).__name__}.")
+    return pd.DataFrame(curve)
+
+
+def _need(table: pd.DataFrame, name: Any) -> Any:
+    if (found := find_column(table, name)) is None:
+        raise DataError(f"The curve has no column {name!r}. {suggest(name, table.columns)}")
+    return found
+
+
+def _age_column(table: pd.DataFrame, age: str | None) -> Any:
+    if age is not None:
+        return _need(table, age)
+    likely = [name for name in table if AGE_NAME.search(str(name))]
+    if len(likely) != 1:
+        raise DataError(f"It is not clear which of {listing(likely or table.columns)} holds the ages. Name it in age=.")
+    if _OTHER_UNITS.search(str(likely[0])) and not re.search(r"(?<![a-z])(ma|myr)(?![a-z])", str(likely[0]), re.I):
+        raise DataError(f"{likely[0]!r} does not seem to be in Ma. Convert it, and name the column in age=.")
+    return likely[0]
+
+
+def _value_columns(table: pd.DataFrame, age: Any, columns: Any) -> dict[Any, Any]:
+    if isinstance(columns, Mapping):
+        return {name: _need(table, column) for name, column in columns.items()}
+    if columns is not None:
+        return {name: _need(table, name) for name in as_names(columns, "columns")}
+    others = [name for name in table if name != age and not AGE_NAME.search(str(name))]
+    # With nothing numeric, going on gives the error that points at the cell.
+    found = [name for name in others if pd.api.types.is_numeric_dtype(table[name])] or others
+    if not found:
+        raise DataError(f"The curve has no column of values beside {age!r}. Name one in columns=.")
+    return {name: name for name in found}
+
+
+def _numbers(table: pd.DataFrame, name: Any) -> Array:
+    numbers = pd.to_numeric(table[name], errors="coerce").to_numpy(float, na_value=np.nan)
+    if (bad := ~np.isfinite(numbers) & table[name].notna().to_numpy()).any():
+        row, value = plain(table.index[bad.argmax()]), plain(table[name].iloc[bad.argmax()])
+        raise DataError(f"row {row!r} of the curve's column {name!r} is {value!r}, which is not a finite number.")
+    return numbers
+
+
+def _average(points: pd.DataFrame, base: Array, top: Array, method: str) -> Array:
+    means = np.full(len(base), np.nan)
+    line = points.groupby("age")["value"].mean()
+    x, y = line.index.to_numpy(), line.to_numpy()
+    for i, (old, young) in enumerate(zip(base, top, strict=True)) if len(points) else []:
+        if method == "points":
+            means[i] = points["value"][_inside(points["age"].to_numpy(), old, young)].mean()
+        elif (old := min(old, x[-1])) > (young := max(young, x[0])):
+            knots = np.r_[young, x[(x > young) & (x < old)], old]
+            means[i] = np.trapezoid(np.interp(knots, x, y), knots) / (old - young)
+    return means
+
+
+def _inside(ages: Array, base: float, top: float) -> Array:
+    """As for occurrences, a boundary belongs to the bin that it is the base of."""
+    return (ages <= base) & ((ages > top) | ((ages == 0) & (top == 0)))
+
+
+def _warn_of_gaps(name: Any, ages: Array, means: Array, base: Array, top: Array, times: pd.Index) -> None:
+    missing = np.isnan(means)
+    if missing.all():
+        span = f"{ages.min():g} to {ages.max():g}" if len(ages) else "nothing"
+        raise DataError(
+            f"The curve of {name!r} covers {span}, and the bins {top.min():g} to {base.max():g} Ma, so it gives no "
+            "bin a value. Are its ages in Ma?"
+        )
+    covered = (np.minimum(base, ages.max()) - np.maximum(top, ages.min())) / (base - top)
+    pointless = np.array([not ((ages <= old) & (ages >= young)).any() for old, young in zip(base, top, strict=True)])
+    cases = {
+        "has no value (NaN) in": missing,
+        "is the average of the part that the curve covers in": ~missing & (covered < 0.99),
+        "is interpolated, with no point of the curve inside, in": ~missing & pointless,
+    }
+    found = [
+        f"{text} {listing(times[: len(base)][rows], 5, quote=False)}" for text, rows in cases.items() if rows.any()
+    ]
+    if found:
+        warn(f"{name!r} {'; it '.join(found)}.")
