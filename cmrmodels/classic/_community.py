@@ -212,7 +212,9 @@ class CommunityDynamics:
                 estimates.admissible(name, v) for v in (raw, naive[i, j, name], draws[i, j, name])
             )
             defined = replicates[~np.isnan(replicates) & ~np.isnan(value)]
-            rows[i, j, name] = [value, *_spread(defined, alpha), counted[0]]
+            se, *interval = _spread(defined, alpha)
+            floor = counted[0] if name in estimates.COUNTS else -np.inf
+            rows[i, j, name] = [value, se, *np.maximum(interval, floor), counted[0]]
             what = f"{self._span(i, j)}{name}"
             if np.isnan(value):
                 notes.append(f"{what} is undefined, because no species is estimated to be lost in the first step.")
@@ -254,7 +256,7 @@ class CommunityDynamics:
             row = [test.statistic, test.df, chi2_pvalue(test.statistic, test.df)]
         yield (i, j, "frequencies"), row
         gaps = draws[i, j, "p1"] - draws[i, j, "p2"]
-        z = float(ratio((point[i, j, "p1"] - point[i, j, "p2"])[0], _spread(gaps[~np.isnan(gaps)], 0.05)[0]))
+        z = float(ratio((point[i, j, "p1"] - point[i, j, "p2"])[0], _spread(gaps, 0.05)[0]))
         yield (i, j, "mean_detection"), [z, np.nan, 2 * special.ndtr(-abs(z))]
 
     def _cautions(self, sizes: Mapping[Key, Size]) -> Iterator[str]:

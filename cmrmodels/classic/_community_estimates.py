@@ -13,6 +13,9 @@ LIMITS = dict.fromkeys(["phi", "gamma", "phi_alternative", "gamma_alternative", 
     "B": (0.0, np.inf)
 }
 
+# Numbers of species, whose intervals cannot reach below the number that were seen.
+COUNTS = {"N1", "N2", "M2", "M1", "M2_alternative", "M1_alternative"}
+
 
 class Size(NamedTuple):
     """The estimated size of a set of species, and how many of them were seen."""
@@ -39,7 +42,8 @@ def redraw(sample: Sample, method: str, present: Array, rng: np.random.Generator
 
 
 def redraw_community(sample: Sample, method: str, n_boot: int, rng: np.random.Generator) -> Size:
-    return redraw(sample, method, np.full(n_boot, round(size(sample, method).total[0])), rng)
+    total, seen = redraw(sample, method, np.full(n_boot, round(size(sample, method).total[0])), rng)
+    return Size(np.maximum(total, sample.observed), seen)
 
 
 def redraw_subset(sample: Sample, listed: int, method: str, n_boot: int, rng: np.random.Generator) -> Size:
@@ -56,10 +60,10 @@ def change(first: Size, second: Size, stayed: Size, came: Size, R1: int, R2: int
     """Every quantity for two periods. Each is raw, but computed from admissible values of the others.
 
     `stayed` is the species of the first list that are present in the second period, and `came` the reverse. R1 and R2
-    are the lengths of the real lists, on which those two are conditional even in the bootstrap.
+    are the lengths of the real lists, which stay fixed in the bootstrap except in their own ratio.
     """
     N1, N2, M2, M1 = first.total, second.total, stayed.total, came.total
-    p1, p2 = ratio(first.seen, N1), ratio(second.seen, N2)
+    p1, p2 = R1 / N1, R2 / N2
     phi, gamma = admissible("phi", M2 / R1), admissible("gamma", M1 / R2)
     return {
         "N1": N1,
@@ -70,7 +74,7 @@ def change(first: Size, second: Size, stayed: Size, came: Size, R1: int, R2: int
         "gamma": M1 / R2,
         "extinction": 1 - phi,
         "turnover": 1 - gamma,
-        "lambda": ratio(N2, N1),
+        "lambda": N2 / N1,
         "lambda_observed": ratio(second.seen, first.seen),
         "B": N2 - phi * N1,
         "p1": p1,
@@ -79,7 +83,7 @@ def change(first: Size, second: Size, stayed: Size, came: Size, R1: int, R2: int
         "M1_alternative": came.seen / p1,
         "phi_alternative": stayed.seen / p2 / R1,
         "gamma_alternative": came.seen / p1 / R2,
-        "diamond": ratio((1 - phi) * N1 + (1 - gamma) * N2, N1 + N2),
+        "diamond": ((1 - phi) * N1 + (1 - gamma) * N2) / (N1 + N2),
     }
 
 

@@ -35,13 +35,18 @@ def coefficients(occasions: int | None) -> Array:
             return 1 - (-1) ** i * comb(k, i)
         # Leaving out j of t occasions loses a species seen on i of them with probability C(j, i) / C(t, i).
         # The alternating sum cancels badly for large t, hence the exact fractions.
-        t, k = occasions, min(k, occasions - 1)
+        t, k = occasions, min(k, highest_order(occasions))
         lost = sum(Fraction((-1) ** j * comb(k, j) * (t - j) ** k * comb(j, i), comb(t, i)) for j in range(i, k + 1))
         return float(1 - Fraction(lost, factorial(k)))
 
     table = np.array([[weight(k, i) for i in range(1, MAX_ORDER + 2)] for k in range(MAX_ORDER + 1)], float)
     table.flags.writeable = False
     return table
+
+
+def highest_order(occasions: int | None) -> int:
+    """With t occasions, order t repeats order t − 1."""
+    return MAX_ORDER if occasions is None else min(occasions - 1, MAX_ORDER)
 
 
 def step_tests(f: Array, a: Array) -> Array:
@@ -56,8 +61,9 @@ def step_tests(f: Array, a: Array) -> Array:
 
 def choose(f: Array, occasions: int | None, method: str, highest: int = MAX_ORDER) -> Choice:
     """Take the first order that the next does not improve on, and interpolate between it and the one before."""
-    a = coefficients(occasions)
+    a, highest = coefficients(occasions), min(highest, highest_order(occasions))
     chi2 = step_tests(f, a[: highest + 1])
+    # The highest order has no test. CAPTURE interpolates as if its χ² were 0; otherwise it stands alone.
     chi2 = np.concatenate([chi2, np.zeros_like(chi2[..., :1])], axis=-1)
     lowest = 0 if method == "capture" else 1
     order = lowest + (chi2[..., lowest:] < CRITICAL).argmax(axis=-1)

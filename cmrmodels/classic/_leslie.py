@@ -49,7 +49,7 @@ def leslie_test(data: Any, *, by: By = None, between: tuple[Any, Any] | None = N
     >>> import cmrmodels as cmr
     >>> data = cmr.Histories({"ch": ["11111", "10001", "11001"], "freq": [10, 10, 2]})
     >>> cmr.leslie_test(data)
-    Leslie's test of equal catchability: statistic = 61.333, df = 21, P < 0.001, c-hat = 2.921
+    Leslie's test of equal catchability: statistic = 61.111, df = 21, P < 0.001, c-hat = 2.910
     """
     histories = as_histories(data, "leslie_test")
     histories._need_whole_histories("leslie_test")

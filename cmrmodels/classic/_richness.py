@@ -246,12 +246,10 @@ def _by_jackknife(sample: Sample, method: str, order: int | None) -> tuple[float
     f, t = sample.classes(), sample.occasions
     a = _jackknife.coefficients(t)
     given = min(sample.known, _jackknife.MAX_ORDER) if sample.more else _jackknife.MAX_ORDER
-    # With t occasions, order t repeats order t − 1.
-    distinct = min(t - 1, _jackknife.MAX_ORDER) if t else _jackknife.MAX_ORDER
+    distinct = _jackknife.highest_order(t)
     highest = min(given, distinct)
     if order is None:
-        # Frequencies up to f(t−1) leave no doubt about the rest, so every order is known.
-        choice = _jackknife.choose(f, t, method, _jackknife.MAX_ORDER if given >= distinct else given)
+        choice = _jackknife.choose(f, t, method, highest)
         weights, chosen, share = choice.weights, int(choice.order), float(choice.share)
         text = _explain(method, chosen, share, highest, bool(f[0]))
     else:

@@ -105,6 +105,8 @@ def align(tables: Mapping[Any, pd.DataFrame]) -> list[np.ndarray]:
     first, *others = (table.index.to_flat_index() for table in tables.values())
     names = first.append(others).unique()
     spellings = names.astype(str).str.casefold().str.replace(r"[\s_]+", " ", regex=True).str.strip()
+    if (spellings == "").any():
+        raise DataError("Some records have a blank for the name of the species. Name them or remove them.")
     if (alike := spellings.duplicated(keep=False)).any():
         warnings.warn(
             f"These differ only in case, spacing or type, and count as different species: {listing(names[alike])}.",
