@@ -1,0 +1,7 @@
+"""Bayesian models, sampled by NUTS. Sampling needs the extra ``bayes``."""
+
+from cmrmodels.bayes._multispecies import MultispeciesOccupancy
+from cmrmodels.bayes._multispecies_results import MultispeciesResults
+from cmrmodels.bayes._simulate import simulate_multispecies
+
+__all__ = ["MultispeciesOccupancy", "MultispeciesResults", "simulate_multispecies"]
