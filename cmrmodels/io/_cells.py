@@ -17,7 +17,8 @@ from cmrmodels.io._warn import warn
 _MISSING = frozenset(["", "NA", "N/A", "n/a", "#N/A", "#NV", "NaN", "nan", "NULL", "null", "<NA>"])
 # These could be labels ("-" for a negative test, "Na" for sodium), so they are missing only among numbers.
 _MISSING_NUMBER = frozenset([".", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "nan", "null", "none", "nd", "n.d."])
-_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff")) | {0xA0: " ", 0x202F: " ", 0x2212: "-"}
+_PLAIN_FORMS = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff")) | {0xA0: " ", 0x202F: " ", 0x2212: "-"}
+_PLAIN_FORMS |= {0xFF00 + code - 0x20: chr(code) for code in b"0123456789.+-"}  # Full-width, from East Asian keyboards.
 _INTEGER = re.compile(r"[+-]?[0-9]+")
 _STYLES = {
     mark: re.compile(
@@ -32,8 +33,12 @@ _TO_PYTHON = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".",
 def tidy(cell: str) -> str:
     """A cell without the padding and invisible characters that do not show in a spreadsheet."""
     if not cell.isascii():
-        cell = unicodedata.normalize("NFC", cell.translate(_INVISIBLE))
+        cell = unicodedata.normalize("NFC", cell.translate(_PLAIN_FORMS))
     return cell.strip()
+
+
+def tidy_all(cells: list[str]) -> list[str]:
+    return [cell.strip() if cell.isascii() else tidy(cell) for cell in cells]
 
 
 def is_number(cell: str) -> bool:
@@ -51,6 +56,8 @@ class Column:
 
     cells: list[str]
     codes: Array
+    # The column as pandas stores text, if it is at hand and needed no tidying.
+    stored: Any = None
 
     @classmethod
     def of(cls, values: Iterable[str]) -> "Column":
@@ -68,6 +75,8 @@ class Column:
         return self.spread(np.array(self.cells, dtype=object))
 
     def labels(self) -> Any:
+        if self.stored is not None and _MISSING.intersection(self.cells) <= {""}:
+            return self.stored
         distinct = pd.Series([np.nan if cell in _MISSING else cell for cell in self.cells])
         return distinct.array.take(self.codes)
 
@@ -113,9 +122,9 @@ class Numbers:
             too_long = any(len(cell) > 15 and _INTEGER.fullmatch(cell) for cell in column.cells)
             only_signs = not any(map(is_number, column.cells)) and not _MISSING.issuperset(column.cells)
             return column.labels() if too_long or only_signs else self.numbers(name, column)
-        if {cell.lower() for cell in column.cells} <= {"true", "false"}:
+        if all(cell.lower() in ("true", "false") for cell in column.cells):
             return column.spread([cell.lower() == "true" for cell in column.cells])
-        if len(column.cells) < 100_000:
+        if sum(cell[:1].isalpha() for cell in column.cells[:200]) < 100:
             self._warn_if_nearly_numbers(name, column)
         return column.labels()
 

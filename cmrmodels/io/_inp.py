@@ -68,9 +68,9 @@ def parse_inp(file: File) -> Inp:
     if unclosed is not None:
         raise file.error(unclosed, "this comment is never closed with */.")
     for line, comment in comments.items():
-        if swallowed := re.search(r"^\s*[01.]{2,}\s[^;\n]*;[^\n]*\n?[\s\S]{0,200}?/\*", comment, re.M):
+        if swallowed := re.search(r"\s([01.]{2,})\s[-\d\s.,]{1,200};", comment.rpartition("/*")[0]):
             start = line - comment.count("\n")
-            raise file.error(start, f"this comment lacks its */, and hides the record {swallowed[0].split()[0]!r}.")
+            raise file.error(start, f"this comment lacks its */, and hides the record {swallowed[1]!r}.")
     records: list[list[str]] = []
     lines: list[int] = []
     pending: list[str] = []

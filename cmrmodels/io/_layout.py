@@ -33,12 +33,12 @@ class Layout:
 
 def key(name: object) -> str:
     """A column name without regard to case, or to how its words are joined."""
-    return re.sub(r"[\s_]+", "_", str(name).strip().lower())
+    return "_".join(str(name).lower().replace("_", " ").split())
 
 
 def rows(text: str, separator: str) -> Iterator[Row]:
     """Each record with the line that it starts on."""
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
     line = 1
     try:
         for cells in reader:
@@ -50,7 +50,7 @@ def rows(text: str, separator: str) -> Iterator[Row]:
 
 def find_layout(file: File, content: bytes, landmarks: Collection[str] = (), separator: str | None = None) -> Layout:
     """The header is the first row with one of the landmark names, or else the first that is as full as the data."""
-    text = content[:_SAMPLE_BYTES].decode(errors="ignore")
+    text = content[:_SAMPLE_BYTES].decode(errors="ignore").replace("\r\n", "\n")
     declared = re.match(r'"?sep=(.)"?[,;\t]*\n', text, flags=re.IGNORECASE)
     separator = separator or (declared[1] if declared else _find_separator(text, landmarks))
     every = list(islice(rows(text, separator), _SAMPLE_ROWS))
@@ -89,7 +89,7 @@ def _find_separator(text: str, landmarks: Collection[str]) -> str:
 
 def _landmark_row(filled: list[Row], landmarks: Collection[str]) -> int | None:
     """Of the rows that name a landmark, the one that names most: metadata may mention one in passing."""
-    counts = [sum(key(cell) in landmarks for cell in cells) for _, cells in filled] if landmarks else [0]
+    counts = [len({*map(key, cells)}.intersection(landmarks)) for _, cells in filled] if landmarks else [0]
     return counts.index(max(counts)) if any(counts) else None
 
 

@@ -60,6 +60,7 @@ def _share_binary(table: Table, names: list[str]) -> float:
 def _detect(table: Table, names: list[str], complete: bool) -> list[str]:
     """A numbered series of 0/1 columns is safe. Among other names, a 0/1 covariate would pass for an occasion."""
     line = table.layout.header_line
+    names = [name for name in names if name != "column_1"]  # The row numbers that R and pandas write.
     share = {name: _share_binary(table, [name]) for name in names}
     # A column with a few stray cells stays a candidate, so that they are reported and the occasion is not lost.
     binary = [name for name in names if share[name] > 0.75]
@@ -114,6 +115,11 @@ def join_occasions(table: Table, names: list[str]) -> Array:
                     "multistate histories must be recoded first.",
                 )
         symbols[:, i] = column.spread([_symbol(cell) for cell in column.cells])
+    if (unseen := (symbols == b".").all(axis=1)).any():
+        warn(
+            f"{table.file.at(table.lines[unseen.argmax()])}: no occasion has a value in this row, so it was read "
+            f"as a unit that was never surveyed ({unseen.sum():,} in all). If it is a note, remove it."
+        )
     if (blank := (symbols == b".").any(axis=1)).any() and not (symbols == b"0").any():
         raise table.file.error(
             table.lines[blank.argmax()],

@@ -9,8 +9,8 @@ import pandas as pd
 
 from cmrmodels._util import listing
 from cmrmodels.exceptions import DataError
-from cmrmodels.io._cells import Column
-from cmrmodels.io._layout import Layout, has_landmark, key
+from cmrmodels.io._cells import Column, is_number
+from cmrmodels.io._layout import Layout, find_layout, has_landmark, key
 from cmrmodels.io._table import Table, check_options, parse_table
 from cmrmodels.io._text import File, PathLike, open_file
 from cmrmodels.io._warn import warn
@@ -39,7 +39,7 @@ _RANKS = {
 _NUMERIC = {"max_ma", "min_ma", "lng", "lat"}
 _LANDMARKS = {
     *("occurrence_no", "collection_no", "accepted_name", "identified_name", "genus", "early_interval"),
-    *("max_ma", "min_ma", "oid", "tna", "idn", "oei", "eag", "lag"),
+    *("taxon", "taxon_name", "max_ma", "min_ma", "oid", "tna", "idn", "oei", "eag", "lag"),
 }
 
 
@@ -86,13 +86,15 @@ def parse_pbdb(file: File, sheet: str | None = None, decimal: str | None = None)
     if re.match(rb'\{\s*["}]|\[\s*[{\]]', start):
         check_options(file, sheet, decimal)
         table, metadata = _from_json(file, decimal)
-    else:
+    elif file.is_workbook or _has_header(layout := find_layout(file, file.content, _LANDMARKS)):
         table = parse_table(file, _LANDMARKS, sheet=sheet, decimal=decimal, allow_empty=True)
         metadata = _metadata(table.layout.preamble)
-        if not has_landmark(table.layout, _LANDMARKS):
-            metadata = _metadata([*table.layout.preamble, table.layout.names, *table.layout.sample])
-            if metadata.get("records_found") == "0" or "error" in metadata:
-                table.columns = {}
+    else:
+        # An answer without records has no header either.
+        metadata = _metadata([*layout.preamble, layout.names, *layout.sample])
+        if metadata.get("records_found") != "0" and "error" not in metadata:
+            raise _not_occurrences(file, layout)
+        table = Table(file, layout, {}, np.zeros(0, int), decimal)
     if problem := metadata.get("errors") or metadata.get("error"):
         raise DataError(f"{file.name} holds an error from the Paleobiology Database: {_sentences(problem)}")
     if notes := metadata.get("warnings") or metadata.get("warning"):
@@ -158,15 +160,25 @@ def _from_json(file: File, decimal: str | None) -> tuple[Table, dict[str, Any]]:
     return Table(by_record, layout, columns, np.arange(1, len(records) + 1), decimal), metadata
 
 
+def _has_header(layout: Layout) -> bool:
+    """The word genus is also a value, of a rank in the data and of a parameter in the metadata."""
+    is_parameter = layout.names[:1] == [""] and sum(map(bool, layout.names)) == 2 and bool(layout.preamble)
+    return has_landmark(layout, _LANDMARKS) and not is_parameter and not any(map(is_number, layout.names))
+
+
+def _not_occurrences(file: File, layout: Layout) -> DataError:
+    return file.error(
+        layout.header_line,
+        "no column has a name such as 'accepted_name', 'genus' or 'max_ma', so this is not a list of occurrences with "
+        f"its header. The first cells are {listing(layout.names, 5)}.",
+    )
+
+
 def _frame(table: Table) -> pd.DataFrame:
     if not table.columns:
         return pd.DataFrame(columns=["occurrence_no", "accepted_name", "early_interval", "max_ma", "min_ma"])
-    if not has_landmark(table.layout, _LANDMARKS):
-        raise table.file.error(
-            table.layout.header_line,
-            f"no column has a name such as 'accepted_name', 'genus' or 'max_ma', so this is not a list of occurrences "
-            f"with its header. The first cells are {listing(table.columns, 5)}.",
-        )
+    if not _has_header(table.layout):
+        raise _not_occurrences(table.file, table.layout)
     compact = len({key(name) for name in table.columns} & _COMPACT.keys()) > 1
     values: dict[str, Any] = {}
     for source, column in table.columns.items():
@@ -174,9 +186,10 @@ def _frame(table: Table) -> pd.DataFrame:
         if name in values:
             raise table.file.error(table.layout.header_line, f"two columns are named {name!r}. Rename one.")
         if name.endswith(("_no", "_rank")) and isinstance(column, Column):
-            table.columns[source] = Column([_expand(name, cell) for cell in column.cells], column.codes)
+            if (cells := [_expand(name, cell) for cell in column.cells]) != column.cells:
+                table.columns[source] = Column(cells, column.codes)
         elif name.endswith("_rank"):
-            table.columns[source] = Column.of(_expand(name, str(code)) for code in column)  # type: ignore[union-attr]
+            table.columns[source] = Column.of(_expand(name, code) for code in table.cells(source).text())
         values[name] = table.numbers(source).astype(float) if name in _NUMERIC else table.values(source)
     if compact and "identified_name" in values and "accepted_name" in values:
         # The compact form leaves out the identification where it is the accepted name.

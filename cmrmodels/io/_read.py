@@ -58,7 +58,7 @@ def read_histories(
     Returns
     -------
     Histories
-        Without the rows of frequency 0. Comments beside the records of a MARK file become the covariate ``label``.
+        Comments beside the records of a MARK file become the covariate ``label``.
 
     Examples
     --------

@@ -12,6 +12,7 @@ from cmrmodels.io._warn import warn
 PathLike = str | os.PathLike[str]
 
 MAX_BYTES = 256 * 2**20
+_SMALL = 2**22
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -30,7 +31,7 @@ _OTHER_FORMATS = {
 
 @dataclass(frozen=True)
 class File:
-    """A file's name, for messages, and its content: UTF-8 with LF line ends, or a workbook as it was stored."""
+    """A file's name, for messages, and its content: UTF-8 with lines that end in LF, or a workbook as it was stored."""
 
     name: str
     content: bytes
@@ -72,11 +73,13 @@ def from_bytes(name: str, raw: bytes, encoding: str | None = None) -> File:
     content = _to_utf8(name, raw, encoding)
     if b"\0" in content:
         raise DataError(f"{name} is not a text file or an .xlsx workbook: it holds null bytes.")
-    if b"\r" in content:
+    head = content[:_SMALL]
+    # A large file is not copied just to shorten its CR LF, which the parsers take as it is.
+    if len(content) <= _SMALL or re.search(rb"\r[^\n]", head):
         # CR CR LF is what Windows makes of CR LF that was written in text mode.
-        ends = b"\r\r\n" if b"\r\r\n" in content[:100_000] else b"\r\n"
-        content = content.replace(ends, b"\n").replace(b"\r", b"\n")
-    content = content.rstrip(b"\n \x1a")
+        content = content.replace(b"\r\r\n" if b"\r\r\n" in head else b"\r\n", b"\n").replace(b"\r", b"\n")
+    if len(content) <= _SMALL or re.search(rb"(\n\s+|\x1a\s*)\Z", content[-100:]):
+        content = content.rstrip(b"\r\n \x1a")
     if not content or content.isspace():
         raise DataError(f"{name} is empty.")
     return File(name, content)
@@ -96,6 +99,10 @@ def _to_utf8(name: str, raw: bytes, encoding: str | None) -> bytes:
         if known is not None:
             raise DataError(f"{name}, line {line}: not valid {known}. Save the file again as UTF-8.") from None
         around = raw[max(error.start - 20, 0) : error.start + 20]
+    if len(re.findall(r"[^\x00-\x7f]", before[:_SMALL])) > 1:
+        raise DataError(
+            f"{name}, line {line}: not valid UTF-8, as the lines before it are. Retype its special characters."
+        )
     # Code pages cannot be told apart from their bytes, so the user is shown what the guess made of one word.
     words = around.decode("cp1252", errors="replace")
     word = next((word for word in re.split(r'[ \t\r\n,;"]', words) if not word.isascii()), words)

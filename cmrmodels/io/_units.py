@@ -69,14 +69,14 @@ def group_table(groups: Any) -> pd.DataFrame:
 def assemble(
     file: File, lines: Array, ch: Array, freq: Array, groups: pd.DataFrame, covariates: dict[str, Any]
 ) -> Units:
-    """One row for each history and group whose frequency is not zero."""
+    """A row for each line of the file or, if there are groups, for each frequency in it that is not zero."""
     names = ["ch", "freq", *groups.columns, *covariates]
     if len(set(names)) < len(names):
         raise DataError(
             f"The name {Counter(names).most_common(1)[0][0]!r} is taken twice. Rename a covariate or group."
         )
-    row, group = np.nonzero(freq)
-    if not len(row):
+    row, group = np.nonzero((freq != 0) | (len(groups) == 1))
+    if not freq.any():
         raise DataError(f"Every frequency in {file.name} is 0, so there are no units.")
     table = pd.concat(
         [

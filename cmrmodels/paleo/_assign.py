@@ -28,7 +28,10 @@ class Assignment:
 def distinct(values: pd.Series) -> tuple[Array, list]:
     """Codes and distinct values, with None last so that the code of a missing value finds it."""
     codes, uniques = pd.factorize(values)
-    return codes, [*(None if isinstance(value, str) and not value.strip() else value for value in uniques), None]
+    return codes, [
+        *(None if isinstance(value, str) and not value.strip() else value for value in uniques.tolist()),
+        None,
+    ]
 
 
 def assign_by_column(values: pd.Series, bins: pd.DataFrame) -> Assignment:

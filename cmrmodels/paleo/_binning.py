@@ -117,7 +117,7 @@ def bin_occurrences(
     skip = {taxa.source, rank, None if column is None else column.name}
     traits, trait_notes = taxon_covariates(occurrences, rows, taxon, names, covariates, skip)
 
-    alarms = _conflicts(assigned, rows) + _repeats(occurrences, rows)
+    alarms = taxa.alarms + _conflicts(assigned, rows) + _repeats(occurrences, rows)
     notes = [*_name_notes(occurrences, taxa, rows, present), *alarms, *trait_notes, *_bin_notes(counts)]
     report = BinningReport(method, len(reason), reasons, tuple(notes), examples)
     if len(reasons) or alarms:

@@ -25,6 +25,14 @@ _PLACEHOLDER = re.compile(
     re.IGNORECASE,
 )
 _INDET = re.compile(r"(?<![a-z])(indet|undet|indeterminate|unidentified)(?![a-z])", re.IGNORECASE)
+_LATIN_ENOUGH = re.compile(r"(idae|inae|aceae)$|\w spp?\.?$")
+# A genus or binomial that no rule has anything to say about: the words that matter start so, or are shorter.
+_PLAIN = re.compile(
+    r"(?!Un|Inde|Incertae|Genus|Species|Taxon|Family|None|Subgen)([A-Z][a-z]{3,})(?<!ae)"
+    r"(?: (?!un|inde|subgen)([a-z]{4,}))?"
+)
+_MAY_DOUBT = re.compile(r"[?\"'“”‘’]|\b(cf|aff|nr|gr)\b", re.IGNORECASE)
+_NOT_NAMES = {"genus", "species", "new", "taxon", "family"}
 _DOUBT = {"cf", "aff", "?", "nr", "gr"}
 _SILENT = {"n", "nov", "gen", "subgen", "et", "ex"}
 
@@ -47,6 +55,7 @@ class Taxa:
     doubtful: Array
     source: str
     notes: list[str]
+    alarms: list[str]
 
 
 def parse_name(text: str) -> Name:
@@ -94,6 +103,10 @@ def find_taxa(occurrences: pd.DataFrame, rank: str) -> Taxa:
     codes, texts = distinct(values)
     is_latin = depth is not None or rank.lower() in _HIGHER
     own_column = str(column).lower() == rank.lower()
+    notes = []
+    if is_latin and own_column and _are_labels(texts, depth or 1):
+        is_latin = False
+        notes.append(f"The values of {column!r} are not Latin names, so each was taken as it stands.")
     read = [_read(text, (depth or 1) if is_latin else None, own_column) for text in texts]
 
     found = {name for name, _ in read if name is not _NO_NAME and name is not _STAND_IN}
@@ -109,7 +122,15 @@ def find_taxa(occurrences: pd.DataFrame, rank: str) -> Taxa:
         taxon = np.where(coarse[rank_codes] & (taxon >= 0), UNIDENTIFIED, taxon)
     if is_latin and (identified := find_column(occurrences, "identified_name")) not in (None, column):
         doubtful |= _doubts(occurrences[identified], depth, taxon, number)
-    return Taxa(names, taxon, doubtful & (taxon >= 0), str(column), _merges(texts, read) if own_column else [])
+    return Taxa(names, taxon, doubtful & (taxon >= 0), str(column), notes, _merges(texts, read) if own_column else [])
+
+
+def _are_labels(texts: list, depth: int) -> bool:
+    """Whether a column mostly holds codes such as "AMRO" or "Genus 12", which must be neither cut nor dropped."""
+    named = [text for text in texts if isinstance(text, str) and not is_placeholder(text) and not _INDET.search(text)]
+    sample = named[:: len(named) // 500 + 1]
+    latin = [isinstance(_read(text, depth, False)[0], str) or bool(_LATIN_ENOUGH.search(text)) for text in sample]
+    return sum(latin) * 2 < len(sample)
 
 
 def _read(text: Any, depth: int | None, own_column: bool) -> tuple[Any, bool]:
@@ -118,10 +139,14 @@ def _read(text: Any, depth: int | None, own_column: bool) -> tuple[Any, bool]:
         return _NO_NAME, False
     if not isinstance(text, str):
         return text, False
+    if depth is not None and (found := _PLAIN.fullmatch(text)) and (depth == 2 or not own_column or not found[2]):
+        return found[1] if depth == 1 else text if found[2] else _NO_NAME, False  # Most names, and ten times as fast.
     if is_placeholder(text):
         return _STAND_IN, False
     if depth is None:
         return (_NO_NAME if _INDET.search(text) else " ".join(text.split())), False
+    if own_column and re.fullmatch(r"[A-Za-z]|\S*\d\S*", text):
+        return text, False  # A code, which names the same taxon throughout the table.
     name = parse_name(text)
     if name.indet and len(name.words) < 2:
         return _NO_NAME, False
@@ -137,7 +162,7 @@ def _read(text: Any, depth: int | None, own_column: bool) -> tuple[Any, bool]:
 
 def _is_informal(text: str, name: Name, depth: int, own_column: bool) -> bool:
     """Names such as "Genus A", "gen. nov." and "Favia sp. 2", which mean something only within one study."""
-    if not name.words or name.words[0].lower() in ("genus", "species", "new", "taxon", "family"):
+    if not name.words or name.words[0].lower() in _NOT_NAMES:
         return True
     if depth == 2 and len(name.words) == 1:
         return re.search(r"<|\b(sp\.?\s*\w|n(ov)?\.\s*sp)", re.sub(r"\bspp\b", "", text)) is not None
@@ -151,7 +176,7 @@ def _with_genus(occurrences: pd.DataFrame, column: Any) -> pd.Series:
         return values
     codes, texts = distinct(values)
     lone = [isinstance(text, str) and len(parse_name(text).words) < 2 for text in texts]
-    epithets = [alone and text.lstrip("?\"' ")[:1].islower() for text, alone in zip(texts, lone, strict=True)]
+    epithets = [alone and bool(re.fullmatch(r"[a-z?\"'. ]{2,}", text)) for text, alone in zip(texts, lone, strict=True)]
     genus = find_column(occurrences, "genus")
     if genus is None:
         if sum(epithets) * 2 > len(texts) - 1:
@@ -178,8 +203,7 @@ def _with_genus(occurrences: pd.DataFrame, column: Any) -> pd.Series:
 def _doubts(identified: pd.Series, depth: int | None, taxon: Array, number: dict[Any, int]) -> Array:
     """The database drops qualifiers from its accepted names, and keeps them in the original identification."""
     codes, texts = distinct(identified)
-    plain_name = re.compile(r"[A-Za-z]+( [a-z]+| sp\.| indet\.)?")
-    parsed = [parse_name(text) if isinstance(text, str) and not plain_name.fullmatch(text) else None for text in texts]
+    parsed = [parse_name(text) if isinstance(text, str) and _MAY_DOUBT.search(text) else None for text in texts]
     if depth is not None:
         return np.array([name is not None and any(name.doubts[:depth]) for name in parsed])[codes]
     # A doubtful genus leaves its family certain, so at a higher rank only doubt about that very name counts.

@@ -1,0 +1,203 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import cmrmodels as cmr
+from cmrmodels.datasets._occurrences import fossil_occurrences
+from cmrmodels.exceptions import DataError, DataWarning
+from cmrmodels.paleo import bin_occurrences
+
+pytestmark = pytest.mark.filterwarnings("ignore::cmrmodels.exceptions.DataWarning")
+NO_AGE = {"max_ma": np.nan, "min_ma": np.nan}
+
+
+def fate(row, **options):
+    """The bin of one occurrence, or the reason why it has none."""
+    anchor = {"genus": "Anchor", "early_interval": "Danian", "max_ma": 66, "min_ma": 62}
+    data = bin_occurrences(pd.DataFrame([{"genus": "Probe"} | row, anchor]), **options)
+    return data.report.reasons[0] if 0 in data.report.reasons else data.counts.loc["Probe"].idxmax()
+
+
+def names(table, **options):
+    data = bin_occurrences(pd.DataFrame(table).assign(early_interval="Danian"), **options)
+    return data.counts.sum(axis=1).to_dict(), data.report.dropped.to_dict()
+
+
+def test_corals(shared):
+    occurrences = cmr.read_pbdb(shared / "data/coral_occurrences.csv")
+    expected = pd.read_csv(shared / "data/corals.csv", dtype=str)
+    stages = pd.read_csv(shared / "data/stages.csv")
+    for options in [{}, {"bins": stages, "oldest": 54}, {"bins": stages, "oldest": "Middle Triassic"}]:
+        data = bin_occurrences(occurrences, by="stg", **options)
+        assert data.to_frame()[list(expected)].to_dict("list") == expected.to_dict("list")
+    np.testing.assert_allclose(data.intervals, -np.diff(stages["mid"][53:]))
+
+
+def test_real_downloads(shared):
+    species = bin_occurrences(shared / "inputs/pbdb_dinosaurs.csv", rank="species", rule="midpoint")
+    assert (species.n_units, species.report.n_used) == (1361, 3189)
+    genera = bin_occurrences(shared / "inputs/pbdb_chordates.csv", rule="midpoint")
+    assert (genera.n_units, genera.report.dropped.to_dict()) == (85, {"not identified to genus": 42})
+    without = cmr.read_pbdb(shared / "inputs/pbdb_chordates.csv").drop(columns="genus")
+    assert bin_occurrences(without, rule="midpoint").counts.equals(genera.counts)
+
+
+@given(
+    ranges=st.lists(st.tuples(st.integers(0, 45), st.integers(0, 25)), min_size=1, max_size=30),
+    rule=st.sampled_from(["contained", "majority", "midpoint"]),
+)
+def test_rules_against_a_search_of_every_bin(ranges, rule):
+    bins = pd.DataFrame({"name": list("ABCD"), "max_ma": [40, 30, 20, 6], "min_ma": [30, 24, 6, 0]})
+    ranges = [(young + length, young) for young, length in [(1, 1), *ranges]]
+
+    def holds(old, young, base, top):
+        if rule == "midpoint" or old == young:
+            return top < (old + young) / 2 <= base or old == top == 0
+        overlap = min(old, base) - max(young, top)
+        return overlap == old - young if rule == "contained" else 2 * overlap > old - young
+
+    expected = {
+        i: [holds(*ages, base, top) for base, top in zip(bins.max_ma, bins.min_ma, strict=True)]
+        for i, ages in enumerate(ranges)
+    }
+    table = pd.DataFrame(ranges, columns=["max_ma", "min_ma"]).assign(taxon=range(len(ranges)))
+    data = bin_occurrences(table, rank="taxon", bins=bins[::-1], rule=rule)
+    assert dict(zip(data.unit_data["taxon"], data.seen.tolist(), strict=True)) == {
+        i: row for i, row in expected.items() if any(row)
+    }
+    assert data.report.reasons.index.tolist() == [i for i, row in expected.items() if not any(row)]
+    assert data.intervals.tolist() == [8, 14, 10]
+
+
+@pytest.mark.parametrize(
+    ("early", "late", "options", "expected"),
+    [
+        ("LATE campanian", None, {"rule": "name"}, "Campanian"),
+        ("Early Aptian", "Late Aptian", {"rule": "name"}, "Aptian"),
+        ("Late Eocene", "", {"rule": "name"}, "Priabonian"),
+        ("Middle Pleistocene", None, {"rule": "name"}, "Chibanian"),
+        ("Stage 3", None, {"rule": "name"}, "Cambrian Stage 3"),
+        ("Aptian", "Albian", {"rule": "name"}, "intervals not within one bin"),
+        ("Aptian", "Albian", {"rule": "name", "bins": "epoch"}, "Lower Cretaceous"),
+        ("Aptian", "Lancian", {"rule": "name"}, "interval name not known"),
+        ("Aptian", "Albian", {}, "Albian"),
+        ("Cretaceous", None, {}, "no bin holds most of the age range"),
+        ("Aptian", None, {"oldest": "Albian"}, "outside the bins"),
+        ("Aptian", None, {"bins": range(130, 0, -10)}, "120-110"),
+        ("Lancian", None, {}, "interval name not known"),
+        (None, None, {}, "no age or interval"),
+    ],
+)
+def test_interval_names(early, late, options, expected):
+    assert fate({"early_interval": early, "late_interval": late} | NO_AGE, **options) == expected
+
+
+def test_ages_of_an_older_chart_do_not_move_a_stage():
+    barremian = {"early_interval": "Barremian", "max_ma": 130, "min_ma": 125}
+    assert fate(barremian) == "Barremian"
+    with pytest.warns(DataWarning, match="1 occurrences are in another bin"):
+        assert fate(barremian, rule="majority") == "Hauterivian"
+    assert fate({"early_interval": "Lancian", "max_ma": 70.6, "min_ma": 66}) == "Maastrichtian"
+
+
+OPEN = ["Favia una", "FAVIA UNA", "Favia (Sub) una minor", "Favia cf. una", "? Favia una", "Favia una Smith, 1901"]
+OPEN += ["Favia sp.", "Favia sp. A", "Favia duo n. sp.", "Faviidae indet.", "Faviidae", "Genus B", "unknown", None]
+
+
+def test_open_nomenclature():
+    lost = {"not identified to genus": 3, "placeholder or informal name": 2}
+    assert names({"taxon": OPEN}) == ({"Favia": 9}, lost)
+    assert names({"taxon": OPEN}, uncertain="drop") == ({"Favia": 8}, lost | {"uncertain name": 1})
+    lost = {"not identified to species": 4, "placeholder or informal name": 3}
+    assert names({"taxon": OPEN}, rank="species") == ({"Favia duo": 1, "Favia una": 6}, lost)
+    assert names({"taxon": OPEN}, rank="species", uncertain="drop")[0] == {"Favia duo": 1, "Favia una": 4}
+
+
+def test_doubt_comes_from_the_identification():
+    table = {
+        "identified_name": ["cf. Favia sp.", "Favia ? una", '"Favia" una', "? Faviidae indet.", "Porites sp."],
+        "genus": ["Favia", "Favia", "Favia", None, "Porites"],
+        "family": ["Faviidae"] * 4 + ["NO_FAMILY_SPECIFIED"],
+    }
+    assert names(table, uncertain="drop")[0] == {"Favia": 1, "Porites": 1}
+    assert names(table, rank="family", uncertain="drop")[0] == {"Faviidae": 3}
+
+
+def test_distinct_taxa_are_not_merged():
+    epithets = {"genus": ["Favia", "Porites", "Porites", "Favia"], "species": ["major", "major", "sp.", "cf. major"]}
+    assert names(epithets, rank="species")[0] == {"Favia major": 2, "Porites major": 1}
+    with pytest.raises(DataError, match="epithets"):
+        names({"species": ["major", "minor"]}, rank="species")
+    assert names({"form": ["Tip 1/2", "Tip 3/4", "tip 1/2"]}, rank="form")[0] == {
+        "Tip 1/2": 1,
+        "Tip 3/4": 1,
+        "tip 1/2": 1,
+    }
+    labels = ["A", "B", "G1", "G2", "sp1", "sp2", "Genus1", "Genus2", "genus_1", "genus_2", "Favia_1", "Favia_2", "x.1"]
+    for rank in ("genus", "species"):
+        assert sorted(names({rank: labels}, rank=rank)[0]) == sorted(labels)
+
+
+def test_report_and_time_data():
+    occurrences = fossil_occurrences().set_index("occurrence_no", drop=False)
+    before = occurrences.copy()
+    with pytest.warns(DataWarning, match="dropped: not identified to genus"):
+        data = bin_occurrences(occurrences, rule="contained", oldest="Bathonian")
+    pd.testing.assert_frame_equal(occurrences, before)
+    kept = occurrences.dropna(subset="genus").loc[lambda table: table["late_interval"].isna()]
+    assert occurrences.index.difference(kept.index).equals(data.report.reasons.index)
+    assert data.report.dropped.sum() + data.report.n_used == len(occurrences)
+    expected = pd.crosstab(kept["genus"], kept["early_interval"]).reindex(columns=data.times, fill_value=0)
+    assert data.counts.to_dict() == expected.to_dict()
+    assert (
+        data.time_data["n_collections"].iloc[1:].to_dict()
+        == kept.groupby("early_interval")["collection_no"].nunique().to_dict()
+    )
+    assert data.time_data.loc["Bathonian", ["max_ma", "min_ma", "n_occurrences"]].tolist() == [168.2, 165.3, 0]
+    assert list(data.unit_data) == ["genus", "family", "shell"]
+    assert "occurrences were dropped" in repr(data)
+    part = data.subset({"shell": "calcite"}, slice("Aptian", "Danian"))
+    assert ((part.counts > 0).to_numpy() == part.seen).all()
+
+
+@pytest.mark.filterwarnings("error::cmrmodels.exceptions.DataWarning")
+def test_covariates():
+    table = pd.DataFrame(
+        {"genus": ["Aa", "Aa", "Aa", "Bb"], "bin": [1, 2, 4, 1], "lat": [1, 2, 6, 5], "env": list("yxxz")}
+    ).assign(size=[np.nan, 3, 3, 4], age="old")
+    data = bin_occurrences(table, by="bin", covariates={"lat": "mean", "env": "mode", "size": "constant"})
+    assert data.to_frame().to_numpy().tolist() == [["1101", 1, "Aa", 3, "x", 3], ["1000", 1, "Bb", 5, "z", 4]]
+    assert list(bin_occurrences(table, by="bin").unit_data) == ["genus"]
+    with pytest.raises(DataError, match="'env' differs within 1 taxa: 'Aa'"):
+        bin_occurrences(table, by="bin", covariates=["env"])
+
+
+def test_superseded_and_repeated_rows():
+    assert names({"genus": ["Aa", "Bb"], "flags": ["R", None]}) == (
+        {"Bb": 1},
+        {"superseded by a later identification": 1},
+    )
+    with pytest.warns(DataWarning, match="1 rows repeat an occurrence_no"):
+        names({"genus": ["Aa", "Aa"], "occurrence_no": [7, 7]})
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        ({"min_ma": [70, 1]}, {}, "row 0 has max_ma 60 and min_ma 70"),
+        ({"min_ma": [59, "young"]}, {}, "row 1 of 'min_ma'"),
+        ({}, {"rank": "family"}, "show=class"),
+        ({}, {"rule": "name"}, "needs the columns 'early_interval'"),
+        ({}, {"bins": {"max_ma": [70, 62], "min_ma": [60, 0]}}, "overlap"),
+        ({}, {"bins": {"max_ma": [0], "min_ma": [60]}}, "max_ma the larger"),
+        ({}, {"bins": [300, 200]}, "No occurrence is left"),
+        ({}, {"bins": 10}, "range"),
+        ({"bin": [2, 1]}, {"by": "bin"}, "time would run backwards"),
+        ({"bin": [1, 2]}, {"by": "bin", "rule": "midpoint"}, "nothing to decide"),
+    ],
+)
+def test_errors(change, options, message):
+    with pytest.raises(DataError, match=message):
+        bin_occurrences({"genus": ["Aa", "Bb"], "max_ma": [60, 2], "min_ma": [59.5, 1.9]} | change, **options)
