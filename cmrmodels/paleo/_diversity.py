@@ -40,8 +40,8 @@ def diversity(data: Histories, *, quorum: float | None = None, counts: Any = Non
 
     References
     ----------
-    Corrected sampled diversity: Alroy 2008, PNAS 105:11536. SQS: Alroy 2010, Science 329:1191, in the analytical form
-    of Chao & Jost 2012, Ecology 93:2533.
+    Corrected sampled diversity: Alroy 2008, PNAS 105:11536. SQS: Alroy 2010, Paleontological Society Papers 16, in the
+    analytical form of Chao & Jost 2012.
 
     Examples
     --------
