@@ -49,7 +49,8 @@ class Histories(Encounters):
       unit covariates: sex
     """
 
-    _is_counts = False
+    # The column that the histories were made from, if they were made from counts.
+    _successes: str | None = None
 
     def __init__(
         self,
@@ -134,7 +135,7 @@ class Histories(Encounters):
         """
         matrix, units = _builders.from_counts(table, successes, trials)
         data = cls(matrix, unit_data=units)
-        data._is_counts = True
+        data._successes = successes
         return data
 
     @classmethod
@@ -292,7 +293,7 @@ class Histories(Encounters):
         return kept
 
     def _need_whole_histories(self, purpose: str) -> None:
-        if self._is_marray or self._is_counts:
+        if self._is_marray or self._successes is not None:
             source = "an m-array" if self._is_marray else "counts of successes"
             raise DataError(f"{purpose} needs whole histories, but these data were made from {source}.")
 

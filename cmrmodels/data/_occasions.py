@@ -79,7 +79,8 @@ def check_time_data(time_data: Any, times: pd.Index, season_of: Array | None) ->
     elif len(frame) != len(times):
         hint = " For values that belong to the intervals, add a last row of NaN." * (len(frame) == len(times) - 1)
         raise DataError(
-            f"time_data has {len(frame)} rows, but needs one for each of the {len(times)} occasions, oldest first.{hint}"
+            f"time_data has {len(frame)} rows, but needs one for each of the {len(times)} occasions, "
+            f"oldest first.{hint}"
         )
     else:
         check_order(frame.index, times, "time_data", "the occasions")

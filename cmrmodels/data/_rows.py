@@ -44,10 +44,12 @@ def distinct_patterns(symbols: Array) -> tuple[Array, Array]:
 
 
 def first_true(flags: Array, axis: int) -> Array:
-    """The position of the first True along an axis; the length of the axis where there is none."""
-    return np.where(flags.any(axis), flags.argmax(axis), flags.shape[axis])
+    """The position of the first True along an axis of a matrix; the length of the axis where there is none."""
+    return flags.shape[axis] - 1 - last_true(np.flip(flags, axis), axis)
 
 
 def last_true(flags: Array, axis: int) -> Array:
-    """The position of the last True along an axis; -1 where there is none."""
-    return flags.shape[axis] - 1 - first_true(np.flip(flags, axis), axis)
+    """The position of the last True along an axis of a matrix; -1 where there is none."""
+    # A maximum is vectorised along either axis, which argmax is not.
+    rank = np.arange(1, flags.shape[axis] + 1, dtype=np.min_scalar_type(flags.shape[axis]))
+    return (flags * np.expand_dims(rank, 1 - axis)).max(axis, initial=0).astype(np.int64) - 1

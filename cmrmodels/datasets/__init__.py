@@ -1,5 +1,29 @@
 """Published tables and simulated examples. ``datasets/README.md`` in the repository gives each one's source."""
 
 from cmrmodels.datasets._histories import dippers, twenty_taxa
+from cmrmodels.datasets._occurrences import fossil_occurrences
+from cmrmodels.datasets._published import breeding_bird_survey, raup, schankler, sorgenfrei
+from cmrmodels.datasets._simulated import (
+    band_returns,
+    closed_trapping,
+    fossil_record,
+    robust_trapping,
+    site_seasons,
+    site_visits,
+)
 
-__all__ = ["dippers", "twenty_taxa"]
+__all__ = [
+    "band_returns",
+    "breeding_bird_survey",
+    "closed_trapping",
+    "dippers",
+    "fossil_occurrences",
+    "fossil_record",
+    "raup",
+    "robust_trapping",
+    "schankler",
+    "site_seasons",
+    "site_visits",
+    "sorgenfrei",
+    "twenty_taxa",
+]

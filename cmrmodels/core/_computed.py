@@ -1,0 +1,123 @@
+"""Targets that are nonlinear functions of the parameters."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from cmrmodels._util import Array
+from cmrmodels.core import _numerical
+from cmrmodels.core._batch import Batch, split
+from cmrmodels.core._likelihood import Likelihood
+from cmrmodels.core._objective import Thetas
+from cmrmodels.core._target import Block, Target
+from cmrmodels.core.autodiff._bases import merge
+from cmrmodels.core.autodiff._traced import Traced, Values, value_of
+from cmrmodels.design._layout import Predictor
+from cmrmodels.design._links import LINKS
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Which cells of an occasions × columns array make up each row of a table, and with what weight."""
+
+    row: Array
+    occasion: Array
+    column: Array
+    weight: Array | float = 1.0
+
+
+class Computed(Target):
+    """``function(thetas, columns)`` gives an array for a batch of columns, each of which belongs to one of `pools`."""
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        predictors: dict[str, Predictor],
+        pools: Array,
+        function: Callable[[Thetas, Array], Values],
+        cells: Cells,
+        table: pd.DataFrame,
+        scale: str,
+        classes: int,
+    ) -> None:
+        self._coordinates, self._predictors, self._function = likelihood.coordinates, predictors, function
+        self._start, self._adds = likelihood.typical, len(cells.row) > len(table)
+        self.table, self.link, self.limits = table, LINKS[scale], LINKS[scale].limits
+        self._parts = []
+        columns, place = np.unique(cells.column, return_inverse=True)
+        order = np.argsort(place, kind="stable")
+        weight = np.broadcast_to(cells.weight, order.shape)
+        # Jacobians are written out here, so the batches shrink as the model grows.
+        for part in split(predictors, pools[columns], max(3_000_000 // max(self._coordinates.size, 10), 1000)):
+            own = order[slice(*np.searchsorted(place[order], [part.start, part.stop]))]
+            rows, local = np.unique(cells.row[own], return_inverse=True)
+            gather = sparse.csr_array((weight[own], (local, np.arange(len(own)))), (len(rows), len(own)))
+            batch = Batch(self._coordinates, predictors, pools[columns[part]], classes, once=True)
+            self._parts.append((batch, columns[part], rows, gather, (cells.occasion[own], place[own] - part.start)))
+
+    def cell_values(
+        self, z: Array, shifts: dict[str, Array] | None = None
+    ) -> Iterator[tuple[Array, sparse.csr_array, Array]]:
+        """For each batch: its rows of the table, the matrix that gathers its cells into them, and the cells' values."""
+        for batch, columns, rows, gather, cells in self._parts:
+            with np.errstate(all="ignore"):
+                output = self._function(batch.values(z, shifts=shifts)[0], columns)
+            yield rows, gather, np.atleast_2d(output)[cells]
+
+    def values(self, z: Array, shifts: dict[str, Array] | None = None) -> Array:
+        out = np.zeros(len(self.table))
+        for rows, gather, values in self.cell_values(z, shifts):
+            out[rows] += gather @ values
+        return out
+
+    def _to_link(self, values: Array, rows: Array | slice = slice(None)) -> Array:
+        floor, width = (np.broadcast_to(x, len(self.table))[rows] for x in (self.floor, self.width))
+        with np.errstate(all="ignore"):
+            return self.link.forward(np.clip(np.where(width > 0, (values - floor) / width, 0), *self.limits))
+
+    @cached_property
+    def typical(self) -> Array:  # type: ignore[override]
+        return self._to_link(self.values(self._start))
+
+    def find_doubts(self, z: Array) -> None:
+        """Mark the rows that change when the predictors that have no definite value do."""
+        shifts = {name: self._coordinates.unspanned(name, predictor) for name, predictor in self._predictors.items()}
+        if any(shift.any() for shift in shifts.values()):
+            moved = self.values(z, {name: -0.1 * shift for name, shift in shifts.items()})
+            self.doubtful = ~np.isclose(moved, self.values(z), rtol=1e-10, atol=0)
+
+    def blocks(self, z: Array) -> Iterator[Block]:
+        pieces = self._differentiate(z)
+        if self._adds:
+            values, gradients = np.zeros(len(self.table)), np.zeros((len(self.table), len(z)))
+            for rows, own_values, own_gradients in pieces:
+                values[rows] += own_values
+                gradients[rows] += own_gradients
+            pieces = iter([(np.arange(len(values)), values, gradients)])
+        for rows, values, gradients in pieces:
+            eta = self._to_link(values, rows)
+            slope = self.link.slope(eta, self.link.inverse(eta)) * np.broadcast_to(self.width, len(self.table))[rows]
+            yield Block(rows, eta, np.where(np.isfinite(eta)[:, None], gradients / slope[:, None], 0), slice(None))
+
+    def _differentiate(self, z: Array) -> Iterator[tuple[Array, Array, Array]]:
+        for batch, columns, rows, gather, cells in self._parts:
+
+            def plain(at: Array, part: tuple = (batch, columns, gather, cells)) -> Array:
+                return part[2] @ np.atleast_2d(self._function(part[0].values(at)[0], part[1]))[part[3]]
+
+            tape: list[Traced] = []
+            try:
+                output = self._function(batch.values(z, tape)[0], columns)
+            except (TypeError, AttributeError):
+                yield rows, plain(z), _numerical.jacobian(plain, z)
+                continue
+            gradients = np.zeros((batch.size, len(rows)))
+            if isinstance(output, Traced) and output.jacobian:
+                dense = merge(output.jacobian, output.grid)
+                gradients[dense.span] = (gather @ dense.array[:, cells[0], cells[1]].T).T
+            tape.clear()
+            yield rows, gather @ np.atleast_2d(value_of(output))[cells], batch.to_z(gradients).T

@@ -1,0 +1,300 @@
+"""A family's derived quantities, as targets."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cmrmodels._util import Array, listing, suggest
+from cmrmodels.core._computed import Cells, Computed
+from cmrmodels.core._family import Quantity
+from cmrmodels.core._likelihood import Likelihood
+from cmrmodels.core._objective import Thetas
+from cmrmodels.core._predict import distinct_cells, match_rows, tabulate
+from cmrmodels.core._target import Target
+from cmrmodels.core.autodiff._traced import Values
+from cmrmodels.data._rows import group_rows
+from cmrmodels.design._layout import Predictor
+from cmrmodels.design._newdata import as_newdata, positions, predictor_for
+from cmrmodels.design._source import Axis
+from cmrmodels.design._variables import Grid, Variable
+from cmrmodels.exceptions import DataError, ModelError
+
+By = str | Sequence[str] | None
+
+CLASS_PROBABILITY = "class_probability"
+
+
+def derived_names(likelihood: Likelihood) -> list[str]:
+    return [*likelihood.family.quantities, *[CLASS_PROBABILITY] * (likelihood.layout.classes > 1)]
+
+
+def derived_target(likelihood: Likelihood, name: str, newdata: Any = None, by: By = None) -> Target:
+    if name not in derived_names(likelihood):
+        hint = (
+            f"Use predict({name!r})."
+            if name in likelihood.layout.predictors
+            else suggest(name, derived_names(likelihood))
+        )
+        raise ModelError(f"{type(likelihood.family).__name__} has no derived quantity {name!r}. {hint}")
+    quantity = likelihood.family.quantities.get(name)
+    kind = "unit" if quantity is None else quantity.kind
+    if by is not None and kind in ("rate", "unit"):
+        raise ModelError(f"{name!r} is not added up over units, so it takes no by=. Choose its rows with newdata.")
+    if quantity is None or kind == "unit":
+        if newdata is not None:
+            raise ModelError(f"{name!r} depends on each unit's own history, so it takes no newdata.")
+        target = _for_units(likelihood, quantity)
+    else:
+        axis = likelihood.layout.source.axis(quantity.level, quantity.span)
+        frame = None if newdata is None else as_newdata(newdata)
+        if kind == "rate":
+            target = _rate(likelihood, quantity, axis, name, frame)
+        else:
+            target = _aggregate(likelihood, quantity, axis, name, frame, by)
+    target.find_doubts(likelihood.typical)
+    return target
+
+
+class _Watched(dict[str, Values]):
+    """Parameters that note which of them are looked at."""
+
+    def __getitem__(self, name: str) -> Values:
+        self.__dict__.setdefault("read", set()).add(name)
+        return super().__getitem__(name)
+
+    def get(self, name: str, default: Values = None) -> Values:
+        return self[name] if name in self else default  # noqa: SIM401
+
+
+def _needed(likelihood: Likelihood, quantity: Quantity) -> dict[str, Predictor]:
+    pool = np.zeros(1, int)
+    with np.errstate(all="ignore"):
+        theta = _Watched(likelihood.batch(pool).values(likelihood.typical)[0][0])
+        quantity.function(theta, likelihood.pool_survey.pools(pool))
+    read = theta.__dict__.get("read", set())
+    return {n: p for n, p in likelihood.layout.predictors.items() if read & {n, p.component.parameter.recapture}}
+
+
+def _time_grid(likelihood: Likelihood, axis: Axis) -> Grid:
+    source = likelihood.layout.source
+    return {} if axis.level == "unit" else {source.label(axis): source.on_axis(source.label(axis), axis)}
+
+
+def _rate(likelihood: Likelihood, quantity: Quantity, axis: Axis, name: str, newdata: pd.DataFrame | None) -> Computed:
+    layout, predictors = likelihood.layout, _needed(likelihood, quantity)
+    classes = layout.classes if any(p.scenarios[-1][0] for p in predictors.values()) else 1
+    survey = likelihood.pool_survey
+    if newdata is None:
+        pools = np.arange(layout.n_pools)
+        grid, shown = _rate_grid(likelihood, predictors, axis)
+        occasion, pool = distinct_cells(grid, list(grid), shown)
+        table = tabulate(grid, list(grid), (occasion, pool))
+        mixture = np.repeat(np.arange(classes), len(pool))
+        if classes > 1:
+            table = pd.concat([table] * classes, ignore_index=True)
+            table.insert(0, "mixture", mixture + 1)
+        occasion, pool = np.tile(occasion, classes), np.tile(pool, classes)
+    else:
+        pools, survey = np.arange(len(newdata)), replace(survey, surveyed=1.0)
+        place = positions(layout.source, axis, newdata, name)
+        for key, predictor in predictors.items():
+            own = (
+                place
+                if place is not None and np.array_equal(predictor.component.axis.occasion, axis.occasion)
+                else None
+            )
+            predictors[key] = predictor_for(layout, predictor, newdata, own, every_occasion=True)
+        pool, occasion, table = pools, place, newdata
+        if place is None:
+            pool, occasion = np.divmod(np.arange(len(pools) * len(axis)), len(axis))
+            grid = _time_grid(likelihood, axis)
+            table = pd.concat(
+                [newdata.iloc[pool].reset_index(drop=True), tabulate(grid, list(grid), (occasion, pool))], axis=1
+            )
+        mixture = np.zeros(len(pool), int)
+        if classes > 1:
+            if "mixture" not in table:
+                raise DataError(f"newdata needs the column 'mixture' for {name}.")
+            mixture = Variable(mixture, pd.Index(range(1, classes + 1))).like(table["mixture"], "mixture").values[0]
+
+    def function(thetas: Thetas, columns: Array) -> Values:
+        values = [quantity.function(theta, survey.pools(columns)) for theta in thetas]
+        return values[0] if len(values) == 1 else np.vstack(values)
+
+    cells = Cells(np.arange(len(table)), occasion + len(axis) * mixture, pool)
+    return Computed(likelihood, predictors, pools, function, cells, table, quantity.scale, classes)
+
+
+def _rate_grid(likelihood: Likelihood, predictors: dict[str, Predictor], axis: Axis) -> tuple[Grid, Array]:
+    """The variables that tell the rows of a rate apart, and the cells to show."""
+    layout, grid = likelihood.layout, {}
+    own = slice(layout.n_pools)
+    shown = np.broadcast_to(layout.size > 0, (len(axis), layout.n_pools))
+    for predictor in predictors.values():
+        component = predictor.component
+        aligned = np.array_equal(component.axis.occasion, axis.occasion)
+        grid |= {name: predictor.grid[name].pools(own) for name in component.variables("unit")}
+        history = [
+            name for name in component.variables("history") if name != "seen" or not component.parameter.recapture
+        ]
+        if history and aligned:
+            grid |= {name: predictor.grid[name].pools(own) for name in history}
+        elif history:
+            grid["cohort"] = layout.source.history("cohort", axis, layout.windows.first[layout.row_of])
+        if component.variables("varying") or predictor.surveyed is not None:
+            grid["unit"] = Variable(layout.row_of[None], layout.source.data._units.index)
+        if aligned and (history or component.variables("varying")):
+            shown = shown & predictor.used[:, own]
+    return {**grid, **_time_grid(likelihood, axis)}, shown
+
+
+def _posterior(likelihood: Likelihood, quantity: Quantity | None, survey: Any) -> Callable[[Thetas, Array], Values]:
+    """A probability given each history, averaged over the latent classes; or without a quantity, that of each class."""
+
+    def function(thetas: Thetas, columns: Array) -> Values:
+        data = survey.pools(columns)
+        if quantity is not None and len(thetas) == 1:
+            return quantity.function(thetas[0], data)
+        joint = likelihood.by_class(thetas, data)[0]
+        whole = reduce(np.logaddexp, joint)
+        shares = [np.exp(own - whole) for own in joint]
+        if quantity is None:
+            return np.vstack(shares)
+        return sum(share * quantity.function(theta, data) for share, theta in zip(shares, thetas, strict=True))
+
+    return function
+
+
+def _for_units(likelihood: Likelihood, quantity: Quantity | None) -> Computed:
+    layout = likelihood.layout
+    if layout.source.data._is_marray:
+        raise ModelError("This needs each unit's whole history, but these data were made from an m-array.")
+    cases, case_of = likelihood.distinct_histories(every_row=True)
+    grid = {"unit": Variable(np.arange(len(case_of))[None], layout.source.data._units.index)}
+    if quantity is None:
+        length = layout.classes
+        grid["mixture"] = Variable(np.arange(length)[:, None], pd.Index(range(1, length + 1)))
+    else:
+        axis = layout.source.axis(quantity.level, quantity.span)
+        length, grid = len(axis), grid | _time_grid(likelihood, axis)
+    row, occasion = np.divmod(np.arange(len(case_of) * length), length)
+    table, cells = tabulate(grid, list(grid), (occasion, row)), Cells(np.arange(len(row)), occasion, case_of[row])
+    function = _posterior(likelihood, quantity, cases.survey)
+    return Computed(likelihood, layout.predictors, cases.pool, function, cells, table, "logit", layout.classes)
+
+
+class _Aggregate(Computed):
+    """A sum over units, whose variance has a part that comes from which units happened to be seen or occupied."""
+
+    variance: Callable[[Array], Array] | None = None
+
+    def extra_variance(self, z: Array) -> Array | float:
+        return 0.0 if self.variance is None else self.variance(z)
+
+
+def _grouping(
+    likelihood: Likelihood, quantity: Quantity, axis: Axis, by: By, newdata: pd.DataFrame | None
+) -> list[str]:
+    layout, source = likelihood.layout, likelihood.layout.source
+    used = list(dict.fromkeys(name for p in layout.predictors.values() for name in p.component.variables("unit")))
+    full = likelihood.size_name is not None and quantity.kind == "total"
+    if by is not None:
+        names = [by] if isinstance(by, str) else list(by)
+    elif newdata is not None:
+        names = [name for name in newdata if name in source.data._units]
+    else:
+        timeless = axis.level == "unit"
+        names = used if full else [name for name in used if not timeless and source.covariate(name).levels is not None]
+    for name in names:
+        if name not in source.data._units:
+            raise DataError(f"There is no unit covariate {name!r} to group by. {suggest(name, source.data._units)}")
+        if source.covariate(name).missing.any():
+            raise DataError(
+                f"{name!r} has missing values, so it cannot form groups. Pass by=[] for all units together."
+            )
+        if full and name not in used:
+            raise ModelError(
+                f"N is estimated for {listing(used) or 'all units together'}, so it cannot be split by {name!r}."
+            )
+    return names
+
+
+def _aggregate(
+    likelihood: Likelihood, quantity: Quantity, axis: Axis, name: str, newdata: pd.DataFrame | None, by: By
+) -> Computed:
+    layout, data = likelihood.layout, likelihood.layout.source.data
+    grid = {key: layout.source.covariate(key) for key in _grouping(likelihood, quantity, axis, by, newdata)}
+    full = likelihood.size_name is not None and quantity.kind == "total"
+    if quantity.kind == "mean":
+        cases, column_of = likelihood.distinct_histories(every_row=True)
+        counts = (data._freq * (layout.windows.last >= 0))[None]
+    else:
+        column_of = likelihood.groups[0][layout.pool_of] if full else layout.pool_of
+        counts = likelihood.seen_flags[:, likelihood.history_of] * data._freq
+    # A column is a case, a pool or a group for N, split further if the table's groups cut across it.
+    split_of, rows = group_rows([column_of, *(variable.values[0] for variable in grid.values())], len(data))
+    counts = np.array([np.bincount(split_of, row) for row in counts])
+    rows, counts = rows[counts.any(axis=0)], counts[:, counts.any(axis=0)]
+    grid = {key: variable.pools(rows) for key, variable in grid.items()} | _time_grid(likelihood, axis)
+    chosen = distinct_cells(grid, list(grid), np.ones((len(axis), len(rows)), bool))
+    table = tabulate(grid, list(grid), chosen)
+    if newdata is not None:
+        keep = match_rows(table, newdata, name)
+        table, chosen = newdata, (chosen[0][keep], chosen[1][keep])
+    group = group_rows(
+        [np.broadcast_to(v.values[0], len(rows)) for k, v in grid.items() if k in data._units], len(rows)
+    )[0]
+    row, column = np.nonzero(group[chosen[1], None] == group)
+    cells, pools = Cells(row, chosen[0][row], column), layout.pool_of[rows]
+
+    def build(function: Callable[[Thetas, Array], Values], cells: Cells = cells) -> _Aggregate:
+        return _Aggregate(likelihood, layout.predictors, pools, function, cells, table, quantity.scale, layout.classes)
+
+    if quantity.kind == "mean":
+        size = np.bincount(row, counts[0, column])
+        each = _posterior(likelihood, quantity, cases.survey.pools(column_of[rows]))
+        shares = replace(cells, weight=counts[0, column] / size[row])
+        target = build(each, shares)
+        target.floor = build(lambda *a: each(*a) > 1 - 1e-12, shares).values(likelihood.typical)
+        target.width = np.where(target.floor > 1 - 1e-12, 0, 1 - target.floor)
+        target.variance = lambda z: build(lambda *a: (x := each(*a)) * (1 - x), shares).values(z) / size
+        return target
+    total = _Total(likelihood, quantity, pools, counts)
+    target = build(total.value)
+    if quantity.at_least_seen:
+        target.floor = np.bincount(row, counts[cells.occasion, column])
+    if not full:
+        target.variance = lambda z: build(total.variance).values(z)
+    return target
+
+
+class _Total:
+    """A quantity that scales with the population: the estimated N, or else each unit seen over its chance of being seen."""
+
+    def __init__(self, likelihood: Likelihood, quantity: Quantity, pools: Array, seen: Array) -> None:
+        self._likelihood, self._quantity, self._pools, self._seen = likelihood, quantity, pools, seen
+
+    def _mixed(self, thetas: Thetas, columns: Array, population: Values) -> Values:
+        survey = self._likelihood.pool_survey.pools(self._pools[columns])
+        shares = thetas[0]["pi"] if len(thetas) > 1 else [1.0]
+        return sum(
+            self._quantity.function(t, survey, share * population) for t, share in zip(thetas, shares, strict=True)
+        )
+
+    def value(self, thetas: Thetas, columns: Array) -> Values:
+        seen, name = self._seen[:, columns], self._likelihood.size_name
+        if name is not None:
+            return self._mixed(thetas, columns, seen + thetas[0][name])
+        return self._mixed(thetas, columns, seen * np.exp(-self._likelihood.log_seen(thetas, self._pools[columns])))
+
+    def variance(self, thetas: Thetas, columns: Array) -> Array:
+        """Horvitz and Thompson's variance, for known chances of being seen."""
+        seen = self._seen[:, columns]
+        log_seen = np.atleast_2d(self._likelihood.log_seen(thetas, self._pools[columns]))
+        spread = np.where(seen > 0, seen * -np.expm1(log_seen) * np.exp(-2 * log_seen), 0)
+        units = np.eye(len(seen))[:, :, None] * np.ones(len(columns))
+        return sum(self._mixed(thetas, columns, unit) ** 2 * own for unit, own in zip(units, spread, strict=True))

@@ -1,0 +1,253 @@
+"""Newton's method, for likelihoods with ridges and with maxima on the boundary.
+
+The likelihood is maximised with a penalty of weight μ on extreme linear predictors, and μ is lowered in stages to
+almost nothing. That does three things. A step that overshoots cannot get stuck where the link is flat. A parameter
+that belongs on the boundary gets there in a few steps, by extrapolating in log μ. And one that lies on a ridge ends
+up in the interior, so that afterwards the two can be told apart.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from scipy import special
+from scipy.linalg import lapack
+
+from cmrmodels._util import Array
+from cmrmodels.core._objective import Derivatives
+from cmrmodels.design._links import Link
+
+# The penalty sets in about this far from the starting predictor.
+_ONSET = 5.0
+FIRST_WEIGHT = 0.03
+# In units of the last μ: a smaller gradient counts as zero, and a smaller curvature as flat.
+_SETTLED, FLAT = 100.0, 1000.0
+
+
+class Function(Protocol):
+    def value(self, z: Array) -> float: ...
+
+    def derivatives(self, z: Array) -> Derivatives: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """What is maximised. ``rows @ z − centre`` is how far a sample of linear predictors is from typical values.
+
+    `warped` lists the rows whose link has thin tails, with their offsets.
+    """
+
+    likelihood: Function
+    rows: Array
+    centre: Array
+    leverage: Array
+    limits: Function | None = None
+    warped: tuple[tuple[slice, Link, Array], ...] = ()
+    last_weight: float = 1e-8
+
+    def away(self, z: Array) -> tuple[Array, Array]:
+        """That distance, on the scale of the logit, and its slope."""
+        eta = self.rows @ z
+        away, slope = eta - self.centre, np.ones(len(eta))
+        for rows, link, offset in self.warped:
+            assert link.warp is not None
+            here, slope[rows] = link.warp(np.clip(eta[rows] + offset, -50, 50))
+            away[rows] = here - link.warp(self.centre[rows] + offset)[0]
+        return away, slope
+
+    def reach(self, step: Array) -> float:
+        """The largest change that a step makes to a linear predictor."""
+        return float(np.abs(self.rows @ step).max(initial=0))
+
+    def penalty(self, z: Array) -> float:
+        away = self.away(z)[0]
+        value = -float(self.leverage @ (np.logaddexp(0, away - _ONSET) + np.logaddexp(0, -away - _ONSET)))
+        return value if self.limits is None else value + self.limits.value(z)
+
+    def merit(self, z: Array, weight: float) -> float:
+        penalty = self.penalty(z)
+        return self.likelihood.value(z) + weight * penalty if penalty > -np.inf else -np.inf
+
+
+class _Point:
+    def __init__(self, surface: Surface, z: Array) -> None:
+        self.z, self.surface = z, surface
+        self.limit, self.push, self.stiffness = (
+            (0.0, 0.0, 0.0) if surface.limits is None else surface.limits.derivatives(z)
+        )
+        self.value = -np.inf
+        if self.limit > -np.inf:
+            self.value, self.gradient, self.hessian = surface.likelihood.derivatives(z)
+        self.away, self._warp = surface.away(z)
+        sides = np.array([self.away - _ONSET, -self.away - _ONSET])
+        self.penalty = self.limit - float(surface.leverage @ np.logaddexp(0, sides).sum(axis=0))
+        self._slopes = special.expit(sides)
+
+    def merit(self, weight: float) -> float:
+        return self.value + weight * self.penalty
+
+    def penalty_derivatives(self) -> tuple[Array, Array]:
+        rows, leverage, slopes = self.surface.rows, self.surface.leverage, self._slopes
+        bend = leverage * self._warp**2 * (slopes * (1 - slopes)).sum(axis=0)
+        return rows.T @ (leverage * self._warp * (slopes[1] - slopes[0])) + self.push, self.stiffness - (
+            rows.T * bend
+        ) @ rows
+
+
+@dataclass(frozen=True, eq=False)
+class Maximum:
+    """Where a climb ended. `information` includes the stiffness of any limit that it rests on."""
+
+    z: Array
+    value: float
+    converged: bool
+    iterations: int
+    hessian: Array
+    information: Array
+    weight: float
+    regular: bool
+
+
+class _Quadratic:
+    """The local model of the penalised surface, and the step that it proposes."""
+
+    def __init__(self, gradient: Array, information: Array, weight: float, tolerance: float, radius: float) -> None:
+        self.tolerance, self.weight = tolerance, weight
+        self.uphill: Array | None = None
+        margin = information.copy()
+        margin.flat[:: len(margin) + 1] -= max(10 * weight, 1e-2)
+        self.curved = lapack.dpotrf(margin, overwrite_a=True)[1] == 0
+        self.vectors: Array | None = None
+        if self.curved:
+            self._factor = lapack.dpotrf(information)[0]
+            self.step = self.solve(gradient)
+            self.settled = bool(np.abs(gradient).max() < tolerance or np.abs(self.step).max() < 1e-10)
+            if self.step @ self.step <= radius**2 * len(gradient):
+                return
+        values, self.vectors = np.linalg.eigh(information)
+        self._values, slopes = np.abs(values), self.vectors.T @ gradient
+        lengths = slopes / np.maximum(np.maximum(self._values, np.abs(slopes) / radius), 1e-300)
+        quiet = np.abs(slopes) < tolerance
+        # Along a ridge both the slope and the curvature are rounding noise, and their ratio means nothing.
+        lengths[quiet & (self._values < 10 * tolerance)] = 0
+        self.step = self.vectors @ lengths
+        self.settled = bool((quiet | (np.abs(lengths) < 1e-10)).all())
+        if values[0] < -10 * tolerance:
+            self.uphill = self.vectors[:, 0]
+
+    def solve(self, force: Array) -> Array:
+        """How far a small force moves the maximum."""
+        if self.vectors is None:
+            return lapack.dpotrs(self._factor, force)[0]
+        slopes = self.vectors.T @ force
+        slopes[(np.abs(slopes) < 2 * self.tolerance) & (self._values < 10 * self.tolerance)] = 0
+        return self.vectors @ (slopes / np.maximum(np.maximum(self._values, np.abs(slopes) / 1.5), 1e-300))
+
+
+def climb(
+    surface: Surface, start: Array, maxiter: int, weight: float = FIRST_WEIGHT, beat: float = -np.inf
+) -> Maximum | None:
+    """The maximum that lies uphill from `start`. None if the start is impossible, or the top cannot reach `beat`."""
+    point = _Point(surface, start)
+    if point.value == -np.inf:
+        return None
+    if not len(start):
+        return Maximum(start, point.value, True, 0, point.hessian, point.hessian, surface.last_weight, True)
+    radius, stalls = 2.0, 0
+
+    def result(z: Array, value: float, converged: bool) -> Maximum:
+        information = -point.hessian - weight * point.stiffness
+        regular = converged and model.curved and not near_limit
+        return Maximum(z, value, converged, iteration, point.hessian, information, last, regular)
+
+    for iteration in range(1, maxiter + 1):
+        # Rounding noise grows with the information, and a limit's stiffness adds to it.
+        floor = surface.last_weight * (1 if surface.limits is None else 10)
+        last = max(floor, min(1e-12 * np.abs(point.hessian).max(), 1e-6))
+        final = weight <= 2 * last
+        force, bend = point.penalty_derivatives()
+        gradient = point.gradient + weight * force
+        tolerance = _SETTLED * last if final else max(0.1 * weight, last)
+        model = _Quadratic(gradient, -point.hessian - weight * bend, weight, tolerance, radius)
+        step, reach = model.step, surface.reach(model.step)
+        near_limit = surface.limits is not None and np.abs(point.stiffness).max() > 10
+        stuck = model.settled or stalls > 0
+
+        if stuck and model.uphill is not None and (escape := _leave_saddle(surface, point, model.uphill, weight)):
+            point, stalls = escape, 0
+            continue
+        if final:
+            if model.curved and not near_limit and reach < 1e-4:
+                return result(point.z + step, point.value + 0.5 * float(point.gradient @ step), True)
+            if stuck:
+                # A failed line search still ends at a maximum if the step promised no more than rounding noise.
+                promised = float(gradient @ step)
+                return result(point.z, point.value, model.settled or promised < 1e-9 * max(abs(point.value), 1e2))
+        elif not near_limit and reach < 0.3 and (model.curved or np.abs(point.away).max() < _ONSET - 1):
+            if point.value + 2 * float(gradient @ step) + 0.05 < beat and model.curved:
+                return None
+            weight = last
+            step = step + model.solve(point.gradient - gradient) * model.curved
+        elif stuck or (near_limit and reach < 0.1 and float(gradient @ step) < 1e-3 * weight):
+            if point.value + 3 * weight * len(start) + 1e-3 < beat:
+                return None
+            point, weight = _next_stage(surface, point, step, model.solve(-weight * force), weight, last, near_limit)
+            stalls = 0
+            continue
+
+        if reach > radius:
+            step, reach = step * (radius / reach), radius
+        found, fraction = _line_search(surface, point, step, weight)
+        if found is None:
+            stalls += 1
+        else:
+            radius = (
+                min(2 * radius, max(8, np.abs(point.away).max() / 2))
+                if fraction == 1 and reach > 0.7 * radius
+                else radius
+            )
+            radius = max(fraction * reach, 0.25) if fraction < 1 else radius
+            point = found
+    return result(point.z, point.value, False)
+
+
+def _line_search(surface: Surface, point: _Point, step: Array, weight: float) -> tuple[_Point | None, float]:
+    merit = point.merit(weight)
+    # The full step nearly always serves, so its derivatives are computed at once.
+    trial = _Point(surface, point.z + step)
+    if trial.merit(weight) >= merit - 1e-14 * max(abs(merit), 1e2):
+        return trial, 1.0
+    for fraction in 0.4 ** np.arange(1, 25):
+        z = point.z + fraction * step
+        if surface.merit(z, weight) > merit and (trial := _Point(surface, z)).value > -np.inf:
+            return trial, fraction
+    return None, 0.0
+
+
+def _leave_saddle(surface: Surface, point: _Point, direction: Array, weight: float) -> _Point | None:
+    bar = point.merit(weight) + max(0.01 * weight, 1e-12 * abs(point.value))
+    for length in (1.0, -1.0, 0.3, -0.3, 0.05, -0.05):
+        z = point.z + length * direction
+        if surface.merit(z, weight) > bar and (trial := _Point(surface, z)).value > -np.inf:
+            return trial
+    return None
+
+
+def _next_stage(
+    surface: Surface, point: _Point, step: Array, drift: Array, weight: float, last: float, near_limit: bool
+) -> tuple[_Point, float]:
+    """Lower the weight, and move to where the new maximum should be.
+
+    `drift` is the maximum's velocity as log μ falls. A predictor on its way to infinity keeps that velocity, while
+    one in the interior, or at a limit, moves in proportion to μ.
+    """
+    lower = max(weight / (10 if near_limit else 100 if weight > 1e-3 else 1e6), last)
+    best, top = None, point.merit(lower)
+    # Stopping short leaves a boundary parameter some curvature, by which it is recognised.
+    for length in (1 - lower / weight, *np.log(weight / lower) * np.array([0.8, 0.35][: 1 + bool(surface.warped)])):
+        z = point.z + step + length * drift
+        if (merit := surface.merit(z, lower)) > top:
+            best, top = z, merit
+    if best is not None and (trial := _Point(surface, best)).value > -np.inf:
+        return trial, lower
+    return point, lower

@@ -1,0 +1,105 @@
+"""What a design can identify, whatever the data turn out to be.
+
+A direction in parameter space cannot be identified if no history that might have occurred changes its probability
+along it. So the number of parameters is the rank of the scores of possible histories, at a point with nothing special
+about it (Catchpole & Morgan 1997, Biometrika 84:187). The observed histories come first. To those are added made-up
+ones, for the pools that carry information which no other pool does.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from cmrmodels._util import Array
+from cmrmodels.core._likelihood import Cases, Likelihood
+from cmrmodels.core._objective import Objective, Part
+from cmrmodels.data import Recoveries
+from cmrmodels.data._parse import NOT_SURVEYED
+from cmrmodels.data._recoveries import RECOVERED, RELEASED
+
+# Rounding leaves eigenvalues near 1e-16, and parameters that only the link's curvature separates give about 1e-6.
+_ZERO = 1e-12
+_CELLS = 100_000
+
+
+def null_space(likelihood: Likelihood, generic: Array, most: int) -> Array:
+    """An orthonormal basis of the directions that cannot be identified at `generic`, of which there are at most `most`."""
+    fixed = ~likelihood.coordinates.random
+    # Pools by the thousand repeat one another, so an even sample stands in for them unless it leaves a doubt.
+    parts = likelihood.case_parts
+    for chosen in [parts[:: len(parts) // 2], parts] if len(parts) > 3 else [parts]:
+        observed = list(_unit_scores(likelihood, chosen + likelihood.size_parts, generic, fixed))
+        gram = sum(scores @ scores.T for scores in observed)
+        values, vectors = np.linalg.eigh(gram)
+        if not (null := values < _ZERO * max(values[-1], 1)).any():
+            return np.zeros((len(generic), 0))
+        # A case with leverage near 1 is the only one to inform on some direction.
+        spread = (vectors[:, ~null] / np.sqrt(values[~null])).T
+        leverage = np.concatenate([((spread @ scores) ** 2).sum(axis=0) for scores in observed[: len(chosen)]])
+        pools = np.concatenate([part.batch.pools for part in chosen])
+        for scores in _unit_scores(likelihood, _made_up(likelihood, pools, leverage), generic, fixed):
+            gram += scores @ scores.T
+        values, vectors = np.linalg.eigh(gram)
+        null = (values < _ZERO * max(values[-1], 1)) & (np.arange(len(values)) < most)
+        basis = np.zeros((len(generic), null.sum()))
+        basis[fixed] = vectors[:, null]
+        if chosen is parts or _flat_for_all(likelihood, generic, basis):
+            break
+    return basis
+
+
+def _flat_for_all(likelihood: Likelihood, generic: Array, basis: Array) -> bool:
+    gradient = likelihood.objective.gradient(generic)[1]
+    return bool(np.abs(gradient @ basis).max(initial=0) <= 1e-9 * np.abs(gradient).max())
+
+
+def _unit_scores(likelihood: Likelihood, parts: list[Part], z: Array, fixed: Array) -> Iterator[Array]:
+    objective = Objective(parts, len(z))
+    objective.exact = likelihood.objective.exact
+    for values, scores in objective.scores(z):
+        lengths = np.linalg.norm(scores := scores[fixed], axis=0)
+        # A history that fixed values forbid has no score, and one that is certain has only rounding noise.
+        usable = np.isfinite(values + lengths) & (lengths > 1e-7)
+        yield np.where(usable, scores, 0) / np.where(usable, lengths, 1)
+
+
+def _made_up(likelihood: Likelihood, pools: Array, leverage: Array) -> list[Part]:
+    layout, condition = likelihood.layout, likelihood.family.conditional_on
+    histories, size = likelihood.histories, layout.source.data.n_occasions
+    first, last = layout.first, layout.last
+    need = np.zeros(layout.n_pools)
+    np.maximum.at(need, pools, leverage)
+    followed = np.where(last >= first, last - first + 1, 0)
+    need[np.argsort(-followed, kind="stable")[:2]] = 2
+    candidates = np.argsort(-need, kind="stable")
+    candidates = candidates[followed[candidates] > 0]
+    templates = _templates(size, histories.seen.any(axis=1), condition == "seen" or likelihood.family.seasonal)
+    count = max(_CELLS // templates.size, min((need > 0.9).sum(), 30 * _CELLS // templates.size), 2)
+    pool = np.repeat(np.sort(candidates[:count]), templates.shape[1])
+    seen = np.tile(templates, len(pool) // templates.shape[1])
+    surveyed = histories.surveyed[:, likelihood.history_of[layout.row_of[pool]]]
+    period = histories.season[:, None]
+    if isinstance(layout.source.data, Recoveries):
+        death = np.arange(len(pool)) % templates.shape[1]
+        symbols = RELEASED * (period == first[pool]) + RECOVERED * ((period == death) & (death >= first[pool]))
+    else:
+        if condition in ("first", "last"):
+            start = (period == (first if condition == "first" else last)[pool]) & surveyed
+            seen &= (period >= first[pool]) if condition == "first" else (period <= last[pool])
+            seen |= start & (start.cumsum(axis=0) == 1) & ~(seen & start).any(axis=0)
+        symbols = np.where(surveyed, seen, NOT_SURVEYED)
+    possible = (symbols > 0).any(axis=0) | (condition is None)
+    sample = replace(histories, symbols=symbols[:, possible].astype(np.int8), removed=np.zeros(possible.sum(), bool))
+    cases = Cases(pool[possible], likelihood.describe(sample), np.ones(possible.sum()))
+    return likelihood.parts(cases, once=True)
+
+
+def _templates(size: int, ever_seen: Array, both_ends: bool) -> Array:
+    """Occasions × histories that between them end, begin and have a gap at every occasion."""
+    t, at = np.arange(size)[:, None], np.arange(size)
+    kinds = [t == at, (t == at) | (t == size - 1), (t <= at) & ever_seen[:, None], np.zeros((size, 1), bool)]
+    if both_ends or size < 40:
+        kinds += [(t == at) | (t == 0), (t >= at) & ever_seen[:, None]]
+    rng = np.random.default_rng(0)
+    return np.hstack([*kinds, rng.random((size, size + 8)) < rng.uniform(0.15, 0.7, size + 8)])

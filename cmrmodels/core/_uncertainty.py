@@ -1,0 +1,95 @@
+"""The covariance of an estimate, and the directions in which it has none."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cmrmodels._util import Array
+from cmrmodels.core._newton import FLAT, Maximum, Surface
+
+ESTIMABLE, BOUNDARY, INESTIMABLE = 0, 1, 2
+# A value this far from a typical one, on the scale of the logit, is a candidate for the boundary.
+EXTREME = 6.5
+# The share of a gradient that may lie along a flat direction before it is more than rounding error.
+_LEAK = 3e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """Each attribute but `generic` is a matrix whose columns are directions in the optimiser's coordinates.
+
+    Attributes
+    ----------
+    root
+        The covariance is ``root @ root.T``, in the directions where the likelihood is curved.
+    flat
+        Where it is not: ridges, and the ways out to a boundary.
+    free
+        Those of the flat ones that do not even hold a parameter against its boundary.
+    confounded
+        What the design could not identify from any data, at the point `generic`.
+    pinned
+        The design rows of cells that rest on a finite limit.
+    """
+
+    root: Array
+    flat: Array
+    free: Array
+    confounded: Array
+    pinned: Array
+    generic: Array
+
+    @classmethod
+    def at(cls, surface: Surface, top: Maximum) -> "Uncertainty":
+        size = len(top.z)
+        nothing = np.zeros((size, 0))
+        if top.regular and not surface.warped:
+            root = np.linalg.inv(np.linalg.cholesky(top.information)).T if size else nothing
+            return cls(root, nothing, nothing, nothing, nothing, top.z)
+        metric = np.eye(size)
+        if surface.warped:
+            rows = surface.rows * (np.sqrt(surface.leverage) * surface.away(top.z)[1])[:, None]
+            metric = np.linalg.inv(np.linalg.cholesky(rows.T @ rows)).T
+        values, vectors = np.linalg.eigh(metric.T @ top.information @ metric)
+        vectors, curved = metric @ vectors, values > FLAT * top.weight
+        flat = vectors[:, ~curved]
+        holding, within = np.linalg.eigh(-flat.T @ top.hessian @ flat)
+        free = flat @ within[:, np.abs(holding) < 0.02 * top.weight]
+        return cls(vectors[:, curved] / np.sqrt(values[curved]), basis(flat), basis(free), nothing, nothing, top.z)
+
+    def inflated(self, factor: float) -> "Uncertainty":
+        return replace(self, root=self.root * np.sqrt(factor))
+
+    def leaks(self, gradients: Array, directions: Array, span: slice = slice(None), share: float = _LEAK) -> Array:
+        """Whether each row of `gradients` has a part along the directions."""
+        if not directions.shape[1]:
+            return np.zeros(len(gradients), bool)
+        return lengths(gradients @ directions[span]) > share * lengths(gradients)
+
+    def assess(
+        self, gradients: Array, extreme: Array, span: slice = slice(None), generic_gradients: Array | None = None
+    ) -> tuple[Array, Array]:
+        """The standard errors and the status of quantities, from their gradients in the coordinates of `span`."""
+        se = lengths(gradients @ self.root[span])
+        status = np.where(extreme & (se > 50), BOUNDARY, ESTIMABLE)
+        flat = self.leaks(gradients, self.flat, span)
+        held = extreme & ~self.leaks(gradients, self.free, span, 0.03)
+        status[flat] = np.where(held, BOUNDARY, INESTIMABLE)[flat]
+        if self.pinned.shape[1]:
+            along = lengths(gradients @ self.pinned[span])
+            status[(along > (1 - 1e-9) * lengths(gradients)) & ~flat] = BOUNDARY
+        anywhere = gradients if generic_gradients is None else generic_gradients
+        status[self.leaks(anywhere, self.confounded, span, 1e-5)] = INESTIMABLE
+        return np.where(status == ESTIMABLE, se, np.nan), status
+
+
+def lengths(rows: Array) -> Array:
+    return np.sqrt(np.einsum("ij,ij->i", rows, rows))
+
+
+def basis(columns: Array, tolerance: float = 1e-9) -> Array:
+    """An orthonormal basis of the space that some columns span."""
+    if not columns.size:
+        return np.zeros((len(columns), 0))
+    vectors, values, _ = np.linalg.svd(columns, full_matrices=False)
+    return vectors[:, values > tolerance * values[0]]

@@ -1,0 +1,151 @@
+"""The Jacobians that traced arrays are weighted sums of."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from cmrmodels._util import Array
+from cmrmodels.design._matrix import Design
+
+Weight = Array | float
+Jacobian = dict["Basis", Weight]
+_serial = itertools.count()
+
+
+class Basis:
+    """A Jacobian of shape (coefficients in `span`, `length` occasions, `pools`), stored in some cheap way."""
+
+    def __init__(self, span: slice, length: int, pools: int) -> None:
+        self.span, self.length, self.pools = span, length, pools
+        self.serial = next(_serial)
+        self._taken: dict[Any, Basis] = {}
+
+    def dense(self) -> Array:
+        raise NotImplementedError
+
+    def contract(self, weight: Array) -> Array:
+        """The weighted sum over occasions, coefficients × pools."""
+        raise NotImplementedError
+
+    def take(self, rows: slice | Array) -> "Basis":
+        """The Jacobian of some occasions. Equal requests get the same object, so that their weights add up."""
+        key = rows.indices(self.length) if isinstance(rows, slice) else rows.tobytes()
+        if key not in self._taken:
+            self._taken[key] = self._take(rows)
+        return self._taken[key]
+
+    def _take(self, rows: slice | Array) -> "Basis":
+        return Dense(self.span, self.dense()[:, rows])
+
+
+class Dense(Basis):
+    def __init__(self, span: slice, array: Array) -> None:
+        super().__init__(span, array.shape[1], array.shape[2])
+        self.array = array
+
+    def dense(self) -> Array:
+        return self.array
+
+    def contract(self, weight: Array) -> Array:
+        if self.length == 1:
+            return self.array[:, 0] * weight.sum(axis=0)
+        return np.einsum("ktn,tn->kn", self.array, weight)
+
+
+class Factored(Basis):
+    """A design matrix, as unit parts times occasion parts."""
+
+    def __init__(self, span: slice, design: Design) -> None:
+        super().__init__(span, *design.shape)
+        self.design = design
+
+    def dense(self) -> Array:
+        return self.design.dense()
+
+    def contract(self, weight: Array) -> Array:
+        return self.design.contract(weight)
+
+    def _take(self, rows: slice | Array) -> Basis:
+        design = self.design.occasions(rows)
+        return Dense(self.span, design.dense()) if design.shape[0] == 1 else Factored(self.span, design)
+
+
+class Chain(Basis):
+    """The Jacobian of y[t − 1] in the recurrence y[t] = a[t] + b[t] y[t − 1].
+
+    It is the sum over s < t of ``local[s]`` times the product of b strictly between s and t. With `backward`, time
+    runs the other way.
+    """
+
+    def __init__(self, local: dict[Factored, Array], b: Array, backward: bool) -> None:
+        super().__init__(hull(local), *b.shape)
+        self.local, self.b, self.backward = local, b, backward
+
+    def dense(self) -> Array:
+        return scan_dense(merge(self.local, self.b.shape), self.b, self.backward).array  # type: ignore[arg-type]
+
+    def contract(self, weight: Array) -> Array:
+        felt = downstream(weight, self.b, self.backward)
+        return total({basis: own * felt for basis, own in self.local.items()}, felt.shape).array[:, 0]
+
+
+def scan(a: Array, b: Array, start: Weight, backward: bool) -> Array:
+    """y[t] = a[t] + b[t] y[t − 1] along the first axis, with the starting value as an extra row before the first."""
+    y = np.empty((len(a) + 1, *a.shape[1:]))
+    steps, a, b = (y[::-1], a[::-1], b[::-1]) if backward else (y, a, b)
+    steps[0] = start
+    if y[0].size == 1:
+        value, values = steps[0].item(), []
+        for add, factor in zip(a.ravel().tolist(), b.ravel().tolist(), strict=True):
+            value = add + factor * value
+            values.append(value)
+        steps[1:] = np.reshape(values, a.shape)
+        return y
+    previous = steps[0]
+    for row, add, factor in zip(steps[1:], a, b, strict=True):
+        np.multiply(factor, previous, out=row)
+        row += add
+        previous = row
+    return y
+
+
+def downstream(weight: Array, b: Array, backward: bool) -> Array:
+    """For each s, the sum over later t of weight[t] times the product of b strictly between them."""
+    y = scan(weight, b, 0.0, not backward)
+    return y[:-1] if backward else y[1:]
+
+
+def scan_dense(local: Dense, b: Array, backward: bool) -> Dense:
+    y = scan(local.array.transpose(1, 0, 2), b, 0.0, backward)
+    return Dense(local.span, np.ascontiguousarray((y[1:] if backward else y[:-1]).transpose(1, 0, 2)))
+
+
+def hull(bases: Any) -> slice:
+    return slice(min(basis.span.start for basis in bases), max(basis.span.stop for basis in bases))
+
+
+def full(weight: Weight, shape: tuple[int, ...]) -> Array:
+    if isinstance(weight, np.ndarray) and weight.shape == shape:
+        return weight
+    out = np.empty(shape)
+    out[...] = weight
+    return out
+
+
+def merge(jacobian: Jacobian, shape: tuple[int, ...]) -> Dense:
+    """A weighted sum of bases as one dense array."""
+    span = hull(jacobian)
+    out = np.zeros((span.stop - span.start, *shape))
+    for basis, weight in jacobian.items():
+        out[basis.span.start - span.start : basis.span.stop - span.start] += basis.dense() * weight
+    return Dense(span, out)
+
+
+def total(jacobian: Jacobian, shape: tuple[int, ...]) -> Dense:
+    """The same, summed over occasions."""
+    span = hull(jacobian)
+    out = np.zeros((span.stop - span.start, 1, shape[1]))
+    for basis, weight in jacobian.items():
+        out[basis.span.start - span.start : basis.span.stop - span.start, 0] += basis.contract(full(weight, shape))
+    return Dense(span, out)

@@ -1,0 +1,131 @@
+"""Encounters as the plain arrays that a family sees: a row for each occasion and a column for each unit."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cmrmodels._util import Array
+from cmrmodels.data._encounters import Encounters
+from cmrmodels.data._parse import NOT_SURVEYED
+from cmrmodels.data._recoveries import RECOVERED, RELEASED
+from cmrmodels.data._rows import first_true, last_true
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """What a likelihood knows of the data. Each of the family's statistics is an attribute as well.
+
+    Attributes
+    ----------
+    surveyed : array
+        Occasions × pools: 1 where somebody looked, and 0 elsewhere. The number 1 if that is everywhere.
+    intervals : array
+        The lengths of the intervals, as a column.
+    seasons : list of slice
+        The occasions of each season. Without seasons, each occasion is its own.
+    """
+
+    surveyed: Any
+    intervals: Array
+    seasons: list[slice]
+    statistics: dict[str, Array] = field(default_factory=dict)
+
+    def __getattr__(self, name: str) -> Array:
+        try:
+            return self.__dict__["statistics"][name]
+        except KeyError:
+            raise AttributeError(f"the family's statistics() did not return {name!r}") from None
+
+    def pools(self, pools: Array | slice) -> "Survey":
+        """The same for some of the pools."""
+        surveyed = np.ascontiguousarray(self.surveyed[:, pools]) if np.ndim(self.surveyed) else self.surveyed
+        statistics = {name: np.ascontiguousarray(values[..., pools]) for name, values in self.statistics.items()}
+        return replace(self, surveyed=surveyed, statistics=statistics)
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Histories, one in each column.
+
+    Attributes
+    ----------
+    seen, surveyed, recovered : array of bool
+        Occasions × units. For recoveries, `seen` marks the release.
+    first, last : array of int
+        The occasions of each unit's first and last encounters, counted from 0; K and -1 if it was never seen.
+    removed : array of bool
+        Whether each unit was removed at its last encounter.
+    occasion : array of int
+        0…K−1 as a column, to compare with `first` and `last`.
+    season : array of int
+        The season of each occasion, counted from 0.
+    intervals, seasons
+        As in `Survey`.
+    """
+
+    symbols: Array
+    removed: Array
+    intervals: Array
+    season: Array
+
+    @classmethod
+    def of(cls, data: Encounters, rows: Array | None = None) -> "Sample":
+        """Some rows of the data, or else one column for each distinct pattern, with no removals."""
+        patterns = data._patterns if rows is None else data._patterns[data._codes[rows]]
+        removed = np.zeros(len(patterns), bool) if rows is None else data._removed[rows]
+        season = np.arange(data.n_occasions) if data._season_of is None else data._season_of
+        return cls(np.ascontiguousarray(patterns.T), removed, data._intervals[:, None], season)
+
+    @cached_property
+    def seen(self) -> Array:
+        return (self.symbols > 0) & (self.symbols & RELEASED > 0)
+
+    @cached_property
+    def recovered(self) -> Array:
+        return self.symbols >= RECOVERED
+
+    @cached_property
+    def surveyed(self) -> Array:
+        return self.symbols != NOT_SURVEYED
+
+    @cached_property
+    def first(self) -> Array:
+        return first_true(self.seen, 0)
+
+    @cached_property
+    def last(self) -> Array:
+        return last_true(self.symbols > 0, 0)
+
+    @property
+    def occasion(self) -> Array:
+        return np.arange(len(self.symbols))[:, None]
+
+    @cached_property
+    def seasons(self) -> list[slice]:
+        edges = np.searchsorted(self.season, np.arange(self.season[-1] + 2)).tolist()
+        return [slice(edges[s], edges[s + 1]) for s in range(len(edges) - 1)]
+
+    def by_season(self, flags: Array) -> Array:
+        """Seasons × units: whether any occasion of the season is flagged."""
+        return np.logical_or.reduceat(flags, [season.start for season in self.seasons], axis=0)
+
+    @cached_property
+    def seen_before(self) -> Array:
+        """Whether the unit was encountered earlier: in the same season, where there are seasons."""
+        before = np.zeros_like(self.seen)
+        one_season = len(self.seasons) == len(self.symbols)
+        for t in range(1, len(before)):
+            if one_season or self.season[t] == self.season[t - 1]:
+                np.logical_or(before[t - 1], self.seen[t - 1], out=before[t])
+        return before
+
+    def units(self, columns: Array) -> "Sample":
+        """The same for some of the units."""
+        return replace(self, symbols=self.symbols[:, columns], removed=self.removed[columns])
+
+    def survey(self, statistics: dict[str, Array] | None = None) -> Survey:
+        """What a likelihood gets to see, with these statistics."""
+        surveyed = 1.0 if self.surveyed.all() else self.surveyed.astype(float)
+        return Survey(surveyed, self.intervals, self.seasons, statistics or {})

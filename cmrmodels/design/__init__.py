@@ -1,0 +1,1 @@
+"""From formulas and data to design matrices and links. Only this package imports formulaic."""

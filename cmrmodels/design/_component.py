@@ -1,0 +1,140 @@
+"""One parameter of a model: its formula, link and fixed values, checked against the data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cmrmodels._util import Array, listing, suggest
+from cmrmodels.design._fixed import Fixed
+from cmrmodels.design._formula import Formula, parse
+from cmrmodels.design._links import LINKS, Link
+from cmrmodels.design._parameter import Parameter
+from cmrmodels.design._source import Axis, Kind, Source
+from cmrmodels.design._terms import Terms
+from cmrmodels.exceptions import FormulaError, ModelError
+
+MIXTURE_WEIGHTS = Parameter("pi", "share of each latent class", level="class", kind="share")
+
+
+@dataclass(frozen=True, eq=False)
+class Component:
+    """`kinds` lists every variable that the parameter depends on, in the order of its formula."""
+
+    parameter: Parameter
+    axis: Axis
+    link: Link
+    terms: Terms
+    fixed: Fixed
+    kinds: dict[str, Kind]
+
+    @property
+    def name(self) -> str:
+        return self.parameter.name
+
+    @property
+    def upper(self) -> float:
+        return 1.0 if self.parameter.kind in ("probability", "share") else np.inf
+
+    def variables(self, *kinds: Kind) -> list[str]:
+        return [name for name, kind in self.kinds.items() if kind in kinds]
+
+    def reads(self, first: Array, last: Array, surveyed: Array | None) -> Array:
+        """The cells that matter for units that are followed from period `first` to period `last`."""
+        period, span = self.axis.period[:, None], self.axis.span
+        if self.axis.level in ("unit", "class"):
+            return np.broadcast_to(first <= last, (len(period), len(first)))
+        cells = (period >= first + (span == "end")) & (period <= last - (span == "start"))
+        return cells & surveyed[self.axis.occasion] if self.parameter.detection and surveyed is not None else cells
+
+
+def choose_parameters(family: str, table: tuple[Parameter, ...], named: list[str]) -> list[Parameter]:
+    """The parameters of the model that names these."""
+    known = [parameter.name for parameter in table]
+    for name in named:
+        if name not in (*known, "pi"):
+            raise FormulaError(f"{family} has no parameter {name!r}. {_nearest_parameter(name, known)}")
+    chosen = []
+    for parameter in table:
+        rivals = [other.name for other in table if parameter.one_of and other.one_of == parameter.one_of]
+        picked = [name for name in rivals if name in named]
+        if len(picked) > 1:
+            raise FormulaError(
+                f"{listing(picked)} are different ways to write the same thing, and each follows from the other "
+                "parameters. Name only one of them, and get the others from derived()."
+            )
+        default = not parameter.optional and (not rivals or (not picked and parameter.name == rivals[0]))
+        if parameter.name in named or default:
+            chosen.append(parameter)
+    return chosen
+
+
+def _nearest_parameter(name: str, known: list[str]) -> str:
+    hint = suggest(name, known)
+    return hint + f" Its parameters are {listing(known)}." * hint.startswith("Did")
+
+
+def weights_formula(text: str | None, classes: int) -> Formula:
+    """Each class needs a weight of its own, whatever else the weights depend on."""
+    if classes > 2 and not any("mixture" in e.text for e in parse(text or "1").expressions):
+        return parse("mixture" if text in (None, "1") else f"mixture * ({text})")
+    return parse(text or "1")
+
+
+def make_component(
+    parameter: Parameter,
+    formula: Formula,
+    source: Source,
+    *,
+    link: str | None,
+    fixed: Any,
+    classes: int,
+    follows_units: bool,
+    context: Mapping[str, Any],
+) -> Component:
+    name = parameter.name
+    axis = source.axis(parameter.level, parameter.span, classes)
+    upper = 1.0 if parameter.kind in ("probability", "share") else np.inf
+    rules = Fixed(name, fixed, source.label(axis), upper)
+    if rules.rules and parameter.kind == "size":
+        raise ModelError(f"{name} cannot be fixed. Leave it out of the formula for the conditional likelihood.")
+    if rules.everywhere:
+        if any(formula.terms) or formula.offsets or formula.random:
+            raise ModelError(f"{name} is fixed everywhere, so '{name} ~ {formula.text}' has nothing to estimate.")
+        formula = parse("0")
+    terms = Terms(name, formula, source.has, context)
+    kinds = {variable: source.kind(variable) for variable in [*terms.variables, *rules.variables]}
+    for variable, kind in kinds.items():
+        if variable not in source.columns and (reason := _objection(parameter, variable, kind, source, follows_units)):
+            raise FormulaError(f"{name} cannot depend on {variable!r}: {reason}")
+    return Component(parameter, axis, _link(parameter, link), terms, rules, kinds)
+
+
+def _objection(parameter: Parameter, variable: str, kind: Kind, source: Source, follows_units: bool) -> str | None:
+    if variable == "season" and not source.seasonal:
+        return "the data have no seasons. Pass seasons=, or use 'time'."
+    if parameter.level in ("unit", "class") and kind in ("time", "varying", "history"):
+        return "it has one value for all occasions, so it takes only covariates of the units."
+    if parameter.kind == "size" and kind in ("varying", "history", "mixture"):
+        return "it counts units that were never seen, so it takes only groups and seasons."
+    if kind != "history" or (variable == "seen" and parameter.recapture):
+        return None
+    if not (follows_units and parameter.history):
+        return (
+            "this model also describes units before they are first seen, or that are never seen, and for "
+            "them it has no value. A model that is conditional on the first encounter, such as CJS, takes it."
+        )
+    return "it is defined within a season. Use I(Age > 0)." if variable == "seen" and source.seasonal else None
+
+
+def _link(parameter: Parameter, name: str | None) -> Link:
+    default = "logit" if parameter.kind in ("probability", "share") else "log"
+    if name is None or name == default:
+        return LINKS[default]
+    if not isinstance(name, str) or name not in LINKS:
+        raise ModelError(f"The link {name!r} for {parameter.name} is not known. {suggest(name, LINKS)}")
+    if parameter.kind in ("share", "size"):
+        own = "the multinomial logit" if parameter.kind == "share" else f"log({parameter.name} − units seen)"
+        raise ModelError(f"The link of {parameter.name} is {own}, and cannot be changed.")
+    return LINKS[name]

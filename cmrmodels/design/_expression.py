@@ -1,0 +1,270 @@
+"""The Python expressions inside formulas, such as ``scale(np.log(size))``.
+
+They are interpreted and never passed to ``eval``. A formula can therefore reach only the data, the functions listed
+here and those that the user hands over, which is what makes it safe to read one from a file.
+"""
+
+import ast
+import operator
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from formulaic.transforms import TRANSFORMS
+
+from cmrmodels._util import suggest
+from cmrmodels.exceptions import FormulaError
+
+
+@dataclass
+class Categorical:
+    """What ``C()`` returns."""
+
+    data: Any
+    contrasts: Any = None
+    levels: Any = None
+
+
+def _categorical(data: Any, contrasts: Any = None, levels: Any = None, *, contrast: Any = None) -> Categorical:
+    return Categorical(data, contrast if contrasts is None else contrasts, levels)
+
+
+def _tensor_product(*smooths: Any, _state: dict[str, Any], **keywords: Any) -> Any:
+    smooths = tuple(np.column_stack(list(s.values())) if isinstance(s, dict) else s for s in smooths)
+    if "te" not in _state:
+        _state["te"] = patsy.te.__patsy_stateful_transform__()
+        _state["te"].memorize_chunk(*smooths, **keywords)
+        _state["te"].memorize_finish()
+    return _state["te"].transform(*smooths, **keywords)
+
+
+def _identity(x: Any) -> Any:
+    return x
+
+
+def _namespace(source: Any, names: str) -> dict[str, Any]:
+    return {name: getattr(source, name) for name in names.split()}
+
+
+_STATEFUL = {name: TRANSFORMS[name] for name in ("bs", "cc", "cr", "center", "poly", "scale", "standardize")}
+_STATEFUL["te"] = _tensor_product
+_NUMPY = {name: value for name, value in vars(np).items() if isinstance(value, np.ufunc)} | _namespace(
+    np,
+    "pi e inf nan where clip round isin digitize interp array asarray column_stack mean median std var min max sum "
+    "quantile percentile nanmean nanstd nanmedian nanmin nanmax cumsum",
+)
+_NAMES = {
+    **_STATEFUL,
+    **_namespace(np, "log log2 log10 log1p exp sqrt abs sin cos"),
+    **_namespace(patsy, "Treatment Sum Poly Helmert Diff ContrastMatrix"),
+    "np": SimpleNamespace(**_NUMPY),
+    "numpy": SimpleNamespace(**_NUMPY),
+    "pd": SimpleNamespace(**_namespace(pd, "cut qcut")),
+    "contr": SimpleNamespace(**_namespace(TRANSFORMS["contr"], "SAS custom diff helmert poly sum treatment")),
+    "C": _categorical,
+    "I": _identity,
+    "offset": _identity,
+    "int": int,
+    "float": float,
+    "bool": bool,
+    "str": str,
+}
+_METHODS = {
+    "abs",
+    "astype",
+    "between",
+    "clip",
+    "isin",
+    "max",
+    "mean",
+    "median",
+    "min",
+    "quantile",
+    "round",
+    "std",
+    "sum",
+}
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.FloorDiv: operator.floordiv,
+    ast.Mod: operator.mod,
+    ast.Pow: np.float_power,
+    ast.BitAnd: operator.and_,
+    ast.BitOr: operator.or_,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+    ast.Invert: operator.invert,
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+}
+
+
+@dataclass(frozen=True)
+class Expression:
+    """One factor of a term: a column's name (`bare`), or a Python expression."""
+
+    text: str
+    bare: bool
+
+    @cached_property
+    def tree(self) -> ast.expr:
+        if self.bare:
+            return ast.Name(self.text)
+        code = re.sub(r"`([^`]*)`", lambda match: f"Q({match[1]!r})", self.text)
+        try:
+            return ast.parse(code, mode="eval").body
+        except SyntaxError as error:
+            raise FormulaError(f"{self.text!r} is not a valid expression: {error.msg}.") from None
+
+    @property
+    def code(self) -> str:
+        """How to write it in a formula."""
+        if self.bare:
+            return self.text if self.text.isidentifier() else f"`{self.text}`"
+        return (
+            self.text
+            if isinstance(self.tree, ast.Call) and isinstance(self.tree.func, ast.Name)
+            else f"{{{self.text}}}"
+        )
+
+    @property
+    def is_offset(self) -> bool:
+        return not self.bare and self.text.startswith("offset(")
+
+    def variables(self, is_variable: Callable[[str], bool], context: Mapping[str, Any]) -> list[str]:
+        """The names that must come from the data. A column wins over a function of its name, unless it is called."""
+        found: list[str] = []
+
+        def visit(node: ast.AST, called: bool) -> None:
+            if (name := _quoted(node)) is not None:
+                found.append(name)
+            elif isinstance(node, ast.Name):
+                known = node.id in context or (node.id in _NAMES and not self.bare)
+                if not called and (is_variable(node.id) or not known or self.bare):
+                    found.append(node.id)
+            else:
+                for child in ast.iter_child_nodes(node):
+                    visit(child, isinstance(node, ast.Call) and child is node.func)
+
+        visit(self.tree, False)
+        return list(dict.fromkeys(found))
+
+    def evaluate(self, columns: Mapping[str, pd.Series], context: Mapping[str, Any], state: dict[int, Any]) -> Any:
+        """The value for these rows. The first call fills `state` with what it learns from them."""
+        try:
+            with np.errstate(all="ignore"):
+                return _Interpreter(self, columns, context, state).visit(self.tree)
+        except FormulaError:
+            raise
+        except Exception as error:
+            raise FormulaError(f"Cannot evaluate {self.text!r}: {type(error).__name__}: {error}") from error
+
+
+def _quoted(node: ast.AST) -> str | None:
+    if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id == "Q":
+        if len(node.args) != 1 or not isinstance(node.args[0], ast.Constant):
+            raise FormulaError('Q() takes one column name in quotes, as in Q("body size").')
+        return str(node.args[0].value)
+    return None
+
+
+class _Interpreter(ast.NodeVisitor):
+    def __init__(
+        self,
+        expression: Expression,
+        columns: Mapping[str, pd.Series],
+        context: Mapping[str, Any],
+        state: dict[int, Any],
+    ) -> None:
+        self.text, self.columns, self.context, self.state = expression.text, columns, context, state
+        self.numbers = {node: number for number, node in enumerate(ast.walk(expression.tree))}
+        self.rows = max(map(len, columns.values()), default=0)
+
+    def refuse(self, what: str, advice: str = "") -> FormulaError:
+        advice = advice or "Make it a column of the data, or pass your own function as context={'name': function}."
+        return FormulaError(f"{self.text!r} uses {what}, which formulas do not offer. {advice}")
+
+    def generic_visit(self, node: ast.AST) -> Any:
+        if isinstance(node, ast.BoolOp):
+            raise self.refuse("'and' or 'or'", "Use & and |, with brackets: I((a > 1) & (b < 2)).")
+        raise self.refuse(repr(ast.unparse(node)))
+
+    def operate(self, op: ast.AST, *operands: ast.expr) -> Any:
+        if isinstance(op, ast.BitXor):
+            raise FormulaError(
+                f"In {self.text!r}, ^ would be Python's exclusive or. For a power write **, as in I(x**2)."
+            )
+        if type(op) not in _OPERATORS:
+            raise self.refuse(f"the operator {type(op).__name__}", "For 'in' use x.isin([...]), and for 'not' use ~.")
+        return _OPERATORS[type(op)](*map(self.visit, operands))
+
+    def visit_BinOp(self, node: ast.BinOp) -> Any:
+        return self.operate(node.op, node.left, node.right)
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> Any:
+        return self.operate(node.op, node.operand)
+
+    def visit_Compare(self, node: ast.Compare) -> Any:
+        if len(node.ops) > 1:
+            raise self.refuse("a chain of comparisons", "Write (a < x) & (x < b).")
+        return self.operate(node.ops[0], node.left, node.comparators[0])
+
+    def visit_Constant(self, node: ast.Constant) -> Any:
+        return node.value
+
+    def visit_List(self, node: ast.List | ast.Tuple) -> Any:
+        return [self.visit(item) for item in node.elts]
+
+    visit_Tuple = visit_List
+
+    def visit_Dict(self, node: ast.Dict) -> Any:
+        return {self.visit(key or node): self.visit(value) for key, value in zip(node.keys, node.values, strict=True)}
+
+    def visit_Name(self, node: ast.Name, called: bool = False) -> Any:
+        for names in ({} if called else self.columns, self.context, _NAMES):
+            if node.id in names:
+                return names[node.id]
+        raise self.refuse(f"the function {node.id!r}", f"{suggest(node.id, _NAMES)} Pass your own in context=.")
+
+    def visit_Attribute(self, node: ast.Attribute) -> Any:
+        owner = self.visit(node.value)
+        offered = (
+            vars(owner) if isinstance(owner, SimpleNamespace) else _METHODS if isinstance(owner, pd.Series) else ()
+        )
+        handed_over = any(owner is value for value in self.context.values())
+        if node.attr not in offered and not handed_over:
+            raise self.refuse(repr(ast.unparse(node)))
+        return getattr(owner, node.attr)
+
+    def visit_Call(self, node: ast.Call) -> Any:
+        if (name := _quoted(node)) is not None:
+            return self.columns[name]
+        number = self.numbers[node]
+        if isinstance(self.state.get(number), tuple):
+            return self.state[number][0]
+        function = self.visit_Name(node.func, called=True) if isinstance(node.func, ast.Name) else self.visit(node.func)
+        args = [self.visit(arg) for arg in node.args]
+        keywords = {str(keyword.arg): self.visit(keyword.value) for keyword in node.keywords}
+        if any(function is stateful for stateful in _STATEFUL.values()):
+            args = [arg.to_numpy(float) if isinstance(arg, pd.Series) else arg for arg in args]
+            keywords["_state"] = self.state.setdefault(number, {})
+        value = function(*args, **keywords)
+        value = getattr(value, "__wrapped__", value)
+        # A mean or a quantile of the data is learnt once, so that a prediction does not take that of its own rows.
+        summary = np.isscalar(value) or (isinstance(value, np.ndarray | pd.Series) and len(value) != self.rows)
+        if summary and not self.state.get(-1):
+            self.state[number] = (value,)
+        return value

@@ -1,0 +1,214 @@
+"""A parameter's terms: which columns they have, and their design on any grid."""
+
+import itertools
+import math
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cmrmodels._util import Array
+from cmrmodels.design._expression import Expression
+from cmrmodels.design._factors import Evaluated, Factor, describe_cell
+from cmrmodels.design._formula import Formula, Term, term_name
+from cmrmodels.design._matrix import Design
+from cmrmodels.design._variables import Grid
+from cmrmodels.exceptions import FormulaError, ModelError
+
+# Beyond this the Hessian alone takes minutes for each step.
+MOST_COLUMNS = 5000
+
+
+@dataclass(frozen=True)
+class Block:
+    """Columns that are a product of factors, each coded in full (True) or by its contrasts (False)."""
+
+    term: str
+    factors: tuple[tuple[Factor, bool], ...]
+    random: bool = False
+
+    def width(self, factors: Any = None) -> int:
+        return math.prod(
+            len(factor.suffixes) if factor.levels is None else max(len(factor.levels) - (not full), 0)
+            for factor, full in (self.factors if factors is None else factors)
+        )
+
+
+@dataclass(frozen=True)
+class Built:
+    """A design, its offset, and the cells where a covariate has no usable value and the design is arbitrary."""
+
+    design: Design
+    offset: Array
+    unknown: Array
+
+
+class Terms:
+    """The columns of one parameter's formula. `learn` must see the data before `build` is used."""
+
+    def __init__(
+        self, name: str, formula: Formula, is_variable: Callable[[str], bool], context: Mapping[str, Any]
+    ) -> None:
+        self.name, self.formula = name, formula
+        self.factors: dict[tuple[Expression, bool], Factor] = {}
+        for terms, grouping in ((formula.terms, False), ((formula.offsets,), False), (formula.random, True)):
+            for expression in itertools.chain(*terms):
+                variables = expression.variables(is_variable, context)
+                self.factors.setdefault((expression, grouping), Factor(expression, variables, context, grouping))
+        self.variables = list(dict.fromkeys(name for factor in self.factors.values() for name in factor.variables))
+        self.blocks: list[Block] = []
+        self.names: list[str] = []
+        self.block_of: Array = np.zeros(0, int)
+        self._codings: dict[tuple[Factor, bool], tuple[Array | None, list[str]]] = {}
+
+    def learn(self, grid: Grid, reads: Array, weights: Array) -> Built:
+        values = {factor: factor.learn(grid, reads, weights) for factor in self.factors.values()}
+        for factor, own in values.items():
+            if own.unknown.any() and (bad := own.unknown & reads).any():
+                where = describe_cell(grid, factor.variables, *np.argwhere(bad)[0])
+                raise FormulaError(
+                    f"In the formula for {self.name}, {factor.expression.text!r} is not finite at {where}."
+                )
+        spanned: set[tuple[frozenset[Factor], frozenset[Factor]]] = set()
+        for term in self.formula.terms:
+            self.blocks += self._code(term, spanned)
+        for term in self.formula.random:
+            self.blocks.append(Block(term_name(term), tuple((self.factors[e, True], True) for e in term), random=True))
+        self._check_size(values, reads.shape)
+        for block in self.blocks:
+            for factor, full in block.factors:
+                coding = (None, factor.suffixes) if factor.levels is None else factor.coding(full)
+                self._codings[factor, full] = coding
+        labels = [
+            [
+                ":".join(reversed(parts)) or "Intercept"
+                for parts in itertools.product(
+                    *([f.expression.text + s for s in self._codings[f, full][1]] for f, full in reversed(block.factors))
+                )
+            ]
+            for block in self.blocks
+        ]
+        self.names = list(itertools.chain(*labels))
+        self.block_of = np.repeat(np.arange(len(labels)), [len(own) for own in labels])
+        return self._assemble(values, reads.shape)
+
+    def build(self, grid: Grid, shape: tuple[int, ...]) -> Built:
+        """The design on another grid. A random effect whose factor is not in the grid is set to 0."""
+        absent = Evaluated(np.full((1, 1), -1), np.zeros((1, 1), bool))
+        values = {f: f.evaluate(grid) if set(f.variables) <= grid.keys() else absent for f in self.factors.values()}
+        return self._assemble(values, shape)
+
+    @property
+    def only_random(self) -> set[str]:
+        """The variables that only random effects use."""
+        fixed = {name for (_, random), factor in self.factors.items() if not random for name in factor.variables}
+        return set(self.variables) - fixed
+
+    def _code(self, term: Term, spanned: set[tuple[frozenset[Factor], frozenset[Factor]]]) -> list[Block]:
+        """Columns that span a term and nothing that the earlier terms span already.
+
+        A product of factors spans the interactions of every subset of them. The subsets that are still missing get
+        contrasts, and where a subset is missing both with and without a factor, that factor is coded in full.
+        """
+        factors = [self.factors[expression, False] for expression in term]
+        numeric = frozenset(factor for factor in factors if factor.levels is None)
+        categorical = [factor for factor in factors if factor.levels is not None]
+        missing: list[dict[Factor, bool]] = []
+        for size in range(len(categorical) + 1):
+            for subset in itertools.combinations(categorical, size):
+                if (numeric, frozenset(subset)) not in spanned:
+                    spanned.add((numeric, frozenset(subset)))
+                    missing.append(dict.fromkeys(subset, False))
+        while pair := next(
+            (
+                (short, long)
+                for short, long in itertools.combinations(missing, 2)
+                if len(long) == len(short) + 1
+                and short.items() <= long.items()
+                and not long[(long.keys() - short).pop()]
+            ),
+            None,
+        ):
+            short, long = pair
+            long[(long.keys() - short).pop()] = True
+            missing.remove(short)
+        return [
+            Block(term_name(term), tuple((f, coded.get(f, True)) for f in factors if f in numeric or f in coded))
+            for coded in missing
+        ]
+
+    def _check_size(self, values: dict[Factor, Evaluated], shape: tuple[int, ...]) -> None:
+        if not self.blocks:
+            return
+        widest = max(self.blocks, key=Block.width)
+        if (columns := sum(block.width() for block in self.blocks)) > MOST_COLUMNS:
+            raise ModelError(
+                f"The formula for {self.name} has {columns:,} columns, and the limit is {MOST_COLUMNS:,}. The term "
+                f"{widest.term!r} makes {widest.width():,} of them. Is a number being read as a factor? "
+                "Otherwise merge its levels or leave it out."
+            )
+        parts = {
+            block: [(f, full) for f, full in block.factors if values[f].unknown.shape[1] > 1] for block in self.blocks
+        }
+        changing = any(len(values[f].unknown) > 1 for part in parts.values() for f, _ in part)
+        channels = {tuple(part): block for block, part in parts.items()}
+        size = 8 * sum(block.width(part) for part, block in channels.items()) * shape[1] * (shape[0] if changing else 1)
+        # The design is held twice over, and the fit needs room beside it.
+        if size > _memory() / 4:
+            widest = max(self.blocks, key=lambda block: block.width(parts[block]))
+            raise ModelError(
+                f"The design for {self.name} would take {size / 1e9:,.0f} GB, too much for this machine's "
+                f"{_memory() / 1e9:,.0f} GB. The term {widest.term!r} has {widest.width(parts[widest]):,} columns that "
+                f"differ between the {shape[1]:,} distinct units. Use fewer levels, or round the continuous covariates "
+                "so that units can be pooled."
+            )
+
+    def _assemble(self, values: dict[Factor, Evaluated], shape: tuple[int, ...]) -> Built:
+        occasions, pools = shape
+        channels: dict[tuple[tuple[Factor, bool], ...], tuple[int, Array]] = {}
+        time, channel_of = [np.zeros((0, occasions))], [np.zeros(0, int)]
+        for block in self.blocks:
+            # A column is numbered with its first factor changing fastest.
+            own_time, channel, stride = np.ones((1, occasions)), np.zeros(1, int), 1
+            part = tuple((f, full) for f, full in block.factors if values[f].unknown.shape[1] > 1)
+            for factor, full in block.factors:
+                width = len(self._codings[factor, full][1])
+                if (factor, full) in part:
+                    channel = (np.arange(width)[:, None] * stride + channel).ravel()
+                    own_time, stride = np.tile(own_time, (width, 1)), stride * width
+                else:
+                    own_time = (self._columns(values, factor, full)[:, None, :, 0] * own_time).reshape(-1, occasions)
+                    channel = np.tile(channel, width)
+            if part not in channels:
+                product = np.ones((1, 1, 1))
+                for factor, full in part:
+                    product = self._columns(values, factor, full)[:, None] * product
+                    product = product.reshape(len(product) * product.shape[1], *product.shape[2:])
+                channels[part] = (sum(len(array) for _, array in channels.values()), product)
+            time.append(own_time)
+            channel_of.append(channels[part][0] + channel)
+        depth = max((array.shape[1] for _, array in channels.values()), default=1)
+        stacked = np.empty((depth, sum(len(array) for _, array in channels.values()), pools))
+        for start, array in channels.values():
+            stacked[:, start : start + len(array)] = array.transpose(1, 0, 2)
+        offset, unknown = np.zeros((1, 1)), np.zeros((1, 1), bool)
+        for expression in self.formula.offsets:
+            offset = offset + values[self.factors[expression, False]].values.sum(axis=0)
+        for own in values.values():
+            unknown = unknown | own.unknown if own.unknown.any() else unknown
+        return Built(Design(np.concatenate(time).T, stacked, np.concatenate(channel_of)), offset, unknown)
+
+    def _columns(self, values: dict[Factor, Evaluated], factor: Factor, full: bool) -> Array:
+        matrix = self._codings[factor, full][0]
+        if matrix is None:
+            return values[factor].values
+        return np.vstack([matrix, np.zeros(matrix.shape[1])]).T[:, values[factor].values]
+
+
+def _memory() -> float:
+    try:
+        return float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    except (AttributeError, ValueError, OSError):
+        return 16e9

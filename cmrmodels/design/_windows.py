@@ -1,0 +1,124 @@
+"""Which cells the likelihood reads for each unit, and what to do where a covariate is missing in one."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from cmrmodels._util import Array, plain
+from cmrmodels.data._encounters import Encounters
+from cmrmodels.data._parse import NOT_SURVEYED
+from cmrmodels.data._rows import last_true
+from cmrmodels.data._sample import Sample
+from cmrmodels.design._component import Component
+from cmrmodels.design._source import Source
+from cmrmodels.exceptions import DataError
+
+Condition = Literal["first", "last", "seen"] | None
+
+
+@dataclass(frozen=True)
+class Windows:
+    """For each row, the first and last periods over which its units are followed."""
+
+    first: Array
+    last: Array
+    patterns: Sample
+
+    @classmethod
+    def of(cls, source: Source, condition: Condition) -> "Windows":
+        data, patterns = source.data, Sample.of(source.data)
+        period = np.append(source.period_of, -1)
+        first = np.zeros(len(data), np.int64)
+        if condition == "seen":
+            last = np.full(len(data), period[-2])
+        elif condition == "last":
+            last = period[patterns.last][data._codes]
+        else:
+            last = period[last_true(patterns.surveyed, 0)][data._codes]
+        if condition == "first":
+            first = np.maximum(period[patterns.first], 0)[data._codes]
+            ended = data._removed | patterns.recovered.any(axis=0)[data._codes]
+            last = np.where(ended, period[patterns.last][data._codes], last)
+        return cls(first, np.where(data._freq > 0, last, -1), patterns)
+
+
+@dataclass(frozen=True)
+class Dropped:
+    """How many units and visits ``missing="drop"`` removed."""
+
+    units: int = 0
+    visits: int = 0
+
+
+def handle_missing(
+    source: Source, components: list[Component], windows: Windows, drop: bool, must_be_seen: bool
+) -> tuple[Encounters, Dropped] | None:
+    """Refuse missing values that the likelihood reads, or return the data without them. None if there are none."""
+    data = source.data
+    units, visits = np.zeros(len(data), bool), None
+    for component in components:
+        for name in component.variables("unit", "time", "varying"):
+            missing = source.on_axis(name, component.axis).missing
+            if not missing.any():
+                continue
+            cells = missing & _free_cells(source, component, windows)
+            if not cells.any():
+                continue
+            kind = component.kinds[name]
+            if kind == "time" or not drop:
+                raise _missing_error(source, component, name, cells)
+            if kind == "varying" and component.parameter.detection and not data._is_marray:
+                visits = np.zeros((data.n_occasions, len(data)), bool) if visits is None else visits
+                visits[component.axis.occasion] |= cells
+            else:
+                units |= cells.any(axis=0)
+    if visits is None and not units.any():
+        return None
+    lost_visits = 0
+    if visits is not None:
+        symbols = np.where(visits.T, NOT_SURVEYED, data._patterns[data._codes])
+        last = last_true(symbols > 0, 1)
+        # Without the visit at which it was removed, a unit would seem to have left earlier.
+        units |= data._removed & (last != windows.patterns.last[data._codes])
+        units |= (last < 0) & must_be_seen & visits.any(axis=0)
+        lost_visits = int(visits.sum(axis=0)[~units] @ data._freq[~units])
+        data = data._with_symbols(symbols)
+    if not data._freq[~units].any():
+        raise DataError("Every unit has a missing value, so missing='drop' leaves nothing.")
+    return data._take(np.flatnonzero(~units)), Dropped(int(data._freq[units].sum()), lost_visits)
+
+
+def _free_cells(source: Source, component: Component, windows: Windows) -> Array:
+    """The cells, row by row, whose covariates the likelihood needs."""
+    cells = component.reads(windows.first, windows.last, windows.patterns.surveyed[:, source.data._codes])
+    names = component.fixed.variables
+    if names and all(component.kinds[name] in ("unit", "time", "varying") for name in names):
+        fixed = component.fixed.values({name: source.on_axis(name, component.axis) for name in names})
+        return cells & np.isnan(fixed)  # type: ignore[arg-type]
+    return cells
+
+
+def _missing_error(source: Source, component: Component, name: str, cells: Array) -> DataError:
+    data, kind = source.data, component.kinds[name]
+    row, t = np.argwhere(cells.T)[0]
+    time, unit = plain(data._times[component.axis.occasion[t]]), plain(data._units.index[row])
+    if name == "duration":
+        return DataError(
+            f"{component.name} at time {time!r} has no 'duration', because no interval follows it. Put the "
+            "lengths of the occasions in time_data under another name."
+        )
+    if kind == "time":
+        return DataError(
+            f"{name!r} is missing or infinite at time {time!r}, where {component.name} needs it. Fill it in, "
+            "or leave the occasion out with subset()."
+        )
+    others = int(cells.any(axis=0).sum()) - 1
+    where = (
+        f"row {unit!r}" + f" at time {time!r}" * (kind == "varying") + f", and in {others:,} more rows" * (others > 0)
+    )
+    goes = "visits" if kind == "varying" and component.parameter.detection else "units"
+    return DataError(
+        f"{name!r} is missing or infinite in {where}. The formula for {component.name} needs it. Fill it in, or pass "
+        f"missing='drop' to leave those {goes} out."
+    )

@@ -1,0 +1,23 @@
+"""One file for each family: a table of parameters, a likelihood on arrays, and a simulator."""
+
+from cmrmodels.families._cjs import CJS
+from cmrmodels.families._closed import Closed
+from cmrmodels.families._dynamic_occupancy import DynamicOccupancy
+from cmrmodels.families._jolly_seber import JollySeber
+from cmrmodels.families._occupancy import Occupancy
+from cmrmodels.families._pradel import Pradel
+from cmrmodels.families._recovery import BandRecovery
+from cmrmodels.families._robust_design import RobustDesign
+from cmrmodels.families._seniority import Seniority
+
+__all__ = [
+    "CJS",
+    "BandRecovery",
+    "Closed",
+    "DynamicOccupancy",
+    "JollySeber",
+    "Occupancy",
+    "Pradel",
+    "RobustDesign",
+    "Seniority",
+]

@@ -1,0 +1,100 @@
+"""The Cormack-Jolly-Seber model. The other open families build on its likelihood after the first encounter."""
+
+from types import MappingProxyType
+
+import numpy as np
+
+from cmrmodels._util import Array
+from cmrmodels.extend import Model, Parameter, Quantity, Sample, Survey, Theta, Values, recurrence, stack, xlogy
+from cmrmodels.families._rates import of_extinction, survival
+
+PHI = Parameter("phi", "survival", span="start", start=0.7, per_time=True)
+
+
+def never_again(phi: Values, q: Values) -> Values:
+    """χ_t = 1 − φ_t + φ_t q_{t+1} χ_{t+1}: the probability that a unit alive at t is not seen after it."""
+    return recurrence(1 - phi, phi * q, start=1.0, backward=True)
+
+
+def after_first(sample: Sample) -> dict[str, Array]:
+    """What a history shows of each interval, and of the occasion that ends it."""
+    t = sample.occasion[:-1]
+    survived = (t >= sample.first) & (t < sample.last)
+    return {
+        "survived": survived,
+        "resighted": survived & sample.seen[1:],
+        "missed": survived & ~sample.seen[1:],
+        "last_seen": (t == sample.last) & ~sample.removed,
+    }
+
+
+def log_after_first(phi: Values, p: Values, data: Survey) -> Values:
+    """Each interval's part of the log-probability given the first encounter. `p` is for occasions 2…K."""
+    q = 1 - p
+    chi = never_again(phi, q)
+    return xlogy(data.survived, phi) + xlogy(data.resighted, p) + xlogy(data.missed, q) + xlogy(data.last_seen, chi)
+
+
+def alive_after(phi: Values, p: Values, last: Array, removed: Array) -> Values:
+    """The probability of being alive at each occasion after the last encounter, given the history; 0 up to it."""
+    t = np.arange(len(phi))[:, None]
+    goes_on = 1 - (1 - phi) / (never_again(phi, 1 - p) + 1e-100)
+    return stack([np.zeros(1), recurrence(goes_on * ((t == last) & ~removed), goes_on)])
+
+
+def known_alive(data: Survey) -> Array:
+    t = np.arange(len(data.seen))[:, None]
+    return (t >= data.first) & (t <= data.last)
+
+
+def _extant(theta: Theta, data: Survey) -> Values:
+    after = alive_after(survival(theta, data), theta["p"], data.last, data.removed)
+    return np.where(data.seen.cumsum(axis=0) > 0, known_alive(data) + after, np.nan)
+
+
+def draw_lives(phi: Array, entry: Array, rng: np.random.Generator) -> Array:
+    """Occasions × units: whether each is alive, given the occasion at which it enters."""
+    t = np.arange(len(phi) + 1)[:, None]
+    dies = (rng.random(phi.shape) >= phi) & (t[:-1] >= entry)
+    return (t >= entry) & np.vstack([np.ones(len(entry), bool), ~np.logical_or.accumulate(dies)])
+
+
+def draw_after_first(phi: Array, p: Array, first: Array, rng: np.random.Generator) -> Array:
+    seen = draw_lives(phi, first, rng)
+    seen[1:] &= rng.random(p.shape) < p
+    seen[first, np.arange(len(first))] = True
+    return seen
+
+
+class CJS(Model):
+    """The Cormack-Jolly-Seber model: survival and detection, given each unit's first encounter.
+
+    ``phi`` (occasions 1…K−1) is survival per unit time, and ``p`` (2…K) is detection. For fossils, 1 − φ is
+    extinction. See Lebreton, Burnham, Clobert & Anderson (1992, Ecological Monographs 62:67).
+
+    Examples
+    --------
+    >>> import cmrmodels as cmr
+    >>> cmr.CJS.from_formula("phi ~ time, p ~ time", cmr.datasets.dippers()).fit()
+    <CJS fit: phi ~ time, p ~ time; k = 11, AICc = 679.59>
+    """
+
+    parameters = (PHI, Parameter("p", "detection", span="end", detection=True))
+    conditional_on = "first"
+    additive = True
+    quantities = MappingProxyType({**of_extinction(), "extant": Quantity(_extant, kind="unit")})
+    _takes_marray = True
+    _standard_test = "release"
+
+    def statistics(self, sample: Sample) -> dict[str, Array]:
+        return after_first(sample)
+
+    def log_probability(self, theta: Theta, data: Survey) -> Values:
+        return log_after_first(survival(theta, data), theta["p"], data).sum(axis=0)
+
+    def sample_size(self, sample: Sample) -> Array:
+        """Releases before the last occasion."""
+        return sample.seen[:-1].sum(axis=0) - (sample.removed & (sample.last < len(sample.seen) - 1))
+
+    def draw(self, theta: Theta, sample: Sample, rng: np.random.Generator) -> Array:
+        return draw_after_first(theta["phi"] ** sample.intervals, theta["p"], sample.first, rng)

@@ -1,0 +1,67 @@
+"""The size of a closed population."""
+
+from types import MappingProxyType
+
+import numpy as np
+
+from cmrmodels._util import Array
+from cmrmodels.data import Histories
+from cmrmodels.extend import Model, Parameter, Quantity, Sample, Survey, Theta, Values, log1mexp, xlogy
+from cmrmodels.families._visits import P, check_replicates, draw_visits
+
+
+class Closed(Model):
+    """The size of a population without births, deaths or movement.
+
+    ``p`` is the probability of capture. The models of Otis, Burnham, White & Anderson (1978, Wildlife Monographs 62)
+    are formulas: M0 is ``p ~ 1``, Mt ``p ~ time``, Mb ``p ~ seen``, and Mh ``p ~ mixture`` (Pledger 2000, Biometrics
+    56:434). If the formula names ``N`` the likelihood is the full one. Otherwise it is conditional on being seen
+    (Huggins 1989, Biometrika 76:133), and unit covariates are allowed. Either way ``derived("N")`` gives the size.
+
+    Examples
+    --------
+    >>> import cmrmodels as cmr
+    >>> data = cmr.Histories({"ch": ["10", "01", "11"], "freq": [30, 20, 10]})
+    >>> cmr.Closed.from_formula("p ~ time", data).fit().derived("N")["estimate"].round(1).tolist()
+    [120.0]
+    """
+
+    parameters = (P, Parameter("N", "population size", level="unit", kind="size", start=0.3, optional=True))
+    conditional_on = "seen"
+    additive = True
+    quantities = MappingProxyType(
+        {"N": Quantity(lambda _, __, size: size, level="unit", scale="log", kind="total", at_least_seen=True)}
+    )
+    _standard_test = "capture_frequencies"
+    _headline = ("N",)
+
+    def _check(self, data: Histories, chosen: list[str], fixed: list[str]) -> None:
+        if "p" not in fixed:
+            check_replicates(data, "Closed", "the size of the population", seasonal=False)
+
+    def statistics(self, sample: Sample) -> dict[str, Array]:
+        t = sample.occasion
+        marked = (t > sample.first) & ~(sample.removed & (t > sample.last))
+        return {
+            "not_yet": t < sample.first,
+            "first_seen": t == sample.first,
+            "resighted": marked & sample.seen,
+            "missed": marked & ~sample.seen,
+        }
+
+    def log_probability(self, theta: Theta, data: Survey) -> Values:
+        p, c = theta["p"], theta["c"]
+        terms = (
+            xlogy(data.not_yet, 1 - p)
+            + xlogy(data.first_seen, p)
+            + xlogy(data.resighted, c)
+            + xlogy(data.missed, 1 - c)
+        )
+        return terms.sum(axis=0), log1mexp(np.log1p(-p).sum(axis=0))
+
+    def sample_size(self, sample: Sample) -> Array:
+        """Occasions, for each unit."""
+        return np.full(len(sample.removed), len(sample.seen))
+
+    def draw(self, theta: Theta, sample: Sample, rng: np.random.Generator) -> Array:
+        return draw_visits(theta, np.ones((1, len(sample.removed)), bool), [slice(None)], rng)

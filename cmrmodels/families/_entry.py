@@ -1,0 +1,44 @@
+"""What the two families that describe first encounters, Pradel's and Jolly and Seber's, have in common."""
+
+import numpy as np
+
+from cmrmodels._util import Array
+from cmrmodels.extend import Model, Parameter, Quantity, Sample, Survey, Theta, Values
+from cmrmodels.families._cjs import after_first, alive_after, draw_lives, known_alive
+from cmrmodels.families._rates import Function, of_diversity, of_extinction, of_origination, survival
+from cmrmodels.families._seniority import alive_before
+
+P = Parameter("p", "detection", detection=True)
+
+
+def quantities_of(seniority: Function, growth: Function, entries: Function) -> dict[str, Quantity]:
+    def extant(theta: Theta, data: Survey) -> Values:
+        before = alive_before(seniority(theta, data), theta["p"][:-1], data)
+        return known_alive(data) + before + alive_after(survival(theta, data), theta["p"][1:], data.last, data.removed)
+
+    return {
+        **of_diversity(growth, entries),
+        **of_extinction(),
+        **of_origination(seniority),
+        "extant": Quantity(extant, kind="unit"),
+    }
+
+
+def draw_from_entries(entries: Array, theta: Theta, sample: Sample, rng: np.random.Generator) -> Array:
+    """Histories of units of the superpopulation, some of which are never seen."""
+    entry = (rng.random(entries.shape[1]) > entries.cumsum(axis=0)[:-1]).sum(axis=0)
+    return draw_lives(theta["phi"] ** sample.intervals, entry, rng) & (rng.random(entries.shape) < theta["p"])
+
+
+class EntryModel(Model):
+    conditional_on = "seen"
+    additive = True
+    multimodal = True
+    _standard_test = "release"
+
+    def statistics(self, sample: Sample) -> dict[str, Array]:
+        return {**after_first(sample), "first_seen": sample.occasion == sample.first}
+
+    def sample_size(self, sample: Sample) -> Array:
+        """Encounters."""
+        return sample.seen.sum(axis=0)

@@ -1,0 +1,57 @@
+"""The Jolly-Seber model in its superpopulation form."""
+
+from types import MappingProxyType
+
+import numpy as np
+
+from cmrmodels._util import Array
+from cmrmodels.extend import Parameter, Sample, Survey, Theta, Values, stack, xlogy
+from cmrmodels.families._cjs import PHI, log_after_first
+from cmrmodels.families._entry import EntryModel, P, draw_from_entries, quantities_of
+from cmrmodels.families._rates import alive, survival
+
+
+def _growth(theta: Theta, data: Survey) -> Values:
+    size = alive(theta["pent"], survival(theta, data))
+    return size[1:] / size[:-1]
+
+
+def _seniority(theta: Theta, data: Survey) -> Values:
+    return 1 - theta["pent"][1:] / alive(theta["pent"], survival(theta, data))[1:]
+
+
+class JollySeber(EntryModel):
+    """Survival, detection and entry into a superpopulation (POPAN).
+
+    ``phi`` (occasions 1…K−1) is survival per unit time and ``p`` (1…K) detection. ``pent`` (2…K) is the share of the
+    superpopulation that enters just before each occasion; the rest is there from the start. If the formula names
+    ``N``, the size of the superpopulation, the likelihood is the full one. Otherwise it is conditional on being seen,
+    and unit covariates are allowed. See Schwarz & Arnason (1996, Biometrics 52:860).
+
+    Examples
+    --------
+    >>> import cmrmodels as cmr
+    >>> res = cmr.JollySeber.from_formula("pent ~ 1, N ~ 1", cmr.datasets.twenty_taxa()).fit()
+    >>> bool(res.predict("N")["lower"].iloc[0] >= 20)
+    True
+    """
+
+    parameters = (
+        PHI,
+        P,
+        Parameter("pent", "entry", span="end", kind="share"),
+        Parameter("N", "superpopulation", level="unit", kind="size", start=0.3, optional=True),
+    )
+    quantities = MappingProxyType(quantities_of(_seniority, _growth, lambda theta, _: theta["pent"]))
+
+    def log_probability(self, theta: Theta, data: Survey) -> Values:
+        phi, p = survival(theta, data), theta["p"]
+        q = 1 - p
+        # ψ_t, the share of the superpopulation that is alive at t and has not been seen before.
+        psi = alive(theta["pent"], phi * q[:-1])
+        never = (psi * q * stack([1 - phi, np.ones(1)])).sum(axis=0)
+        log_p = xlogy(data.first_seen, psi * p).sum(axis=0) + log_after_first(phi, p[1:], data).sum(axis=0)
+        return log_p, np.log1p(-never)
+
+    def draw(self, theta: Theta, sample: Sample, rng: np.random.Generator) -> Array:
+        return draw_from_entries(theta["pent"], theta, sample, rng)

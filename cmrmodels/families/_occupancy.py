@@ -1,0 +1,64 @@
+"""Occupancy in one season."""
+
+from types import MappingProxyType
+
+import numpy as np
+
+from cmrmodels._util import Array
+from cmrmodels.data import Histories
+from cmrmodels.extend import Model, Parameter, Quantity, Sample, Survey, Theta, Values
+from cmrmodels.families._visits import P, check_replicates, draw_visits, log_visits, visit_statistics
+
+
+def _states(theta: Theta, data: Survey) -> tuple[Values, Values]:
+    """The log-probability of the history together with an occupied site, and with an empty one."""
+    psi = theta["psi"][0]
+    return np.log(psi) + log_visits(theta, data).sum(axis=0), np.log(1 - psi) + data.log_if_empty
+
+
+def _occupied(theta: Theta, data: Survey) -> Values:
+    occupied, empty = _states(theta, data)
+    return np.exp(occupied - np.logaddexp(occupied, empty))
+
+
+class Occupancy(Model):
+    """The share of sites that a species occupies, when a visit may miss it.
+
+    ``psi`` is the probability that a site is occupied, and ``p`` that a visit to an occupied site finds the species.
+    For counts of successes out of trials see `Histories.from_counts`. See MacKenzie et al. (2002, Ecology 83:2248).
+
+    Examples
+    --------
+    >>> import cmrmodels as cmr
+    >>> data = cmr.Histories({"ch": ["000", "100", "011", "1.1"], "freq": [20, 9, 6, 5]})
+    >>> cmr.Occupancy.from_formula("psi ~ 1, p ~ 1", data).fit().k_estimable
+    2
+    """
+
+    parameters = (Parameter("psi", "occupancy", level="unit"), P)
+    conditional_on = None
+    quantities = MappingProxyType(
+        {
+            "occupied": Quantity(_occupied, level="unit", kind="unit"),
+            "share_occupied": Quantity(_occupied, level="unit", kind="mean"),
+        }
+    )
+    _takes_counts = True
+    _standard_test = "mackenzie_bailey"
+
+    def _check(self, data: Histories, chosen: list[str], fixed: list[str]) -> None:
+        if not fixed:
+            check_replicates(data, "Occupancy", "occupancy", seasonal=False)
+
+    def statistics(self, sample: Sample) -> dict[str, Array]:
+        return {**visit_statistics(sample), "log_if_empty": np.where(sample.last < 0, 0, -np.inf)}
+
+    def log_probability(self, theta: Theta, data: Survey) -> Values:
+        return np.logaddexp(*_states(theta, data))
+
+    def sample_size(self, sample: Sample) -> Array:
+        """Sites that were visited."""
+        return sample.surveyed.any(axis=0)
+
+    def draw(self, theta: Theta, sample: Sample, rng: np.random.Generator) -> Array:
+        return draw_visits(theta, rng.random(theta["psi"].shape) < theta["psi"], [slice(None)], rng)

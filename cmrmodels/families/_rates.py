@@ -1,0 +1,64 @@
+"""Derived quantities of open populations, which are the same whichever parameters were fitted."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from cmrmodels.design._parameter import Level, Span
+from cmrmodels.extend import Quantity, Survey, Theta, Values, recurrence, stack
+
+Function = Callable[[Theta, Survey], Values]
+
+
+def survival(theta: Theta, data: Survey) -> Values:
+    """φ over each whole interval."""
+    return theta["phi"] ** data.intervals
+
+
+def of_extinction(level: Level = "occasion", span: Span = "start", phi: Function = survival) -> dict[str, Quantity]:
+    """What follows from survival over each interval."""
+    return {
+        "survival": Quantity(phi, level=level, span=span),
+        "extinction": Quantity(lambda theta, data: 1 - phi(theta, data), level=level, span=span),
+        "extinction_rate": Quantity(lambda theta, _: -np.log(theta["phi"]), level=level, span=span, scale="log"),
+    }
+
+
+def of_origination(gamma: Function) -> dict[str, Quantity]:
+    """What follows from seniority over each interval."""
+    new = Quantity(lambda theta, data: 1 - gamma(theta, data), span="end")
+    return {
+        "seniority": Quantity(gamma, span="end"),
+        "gamma": Quantity(lambda theta, data: gamma(theta, data) ** (1 / data.intervals), span="end"),
+        "origination": new,
+        "turnover": new,
+        "origination_rate": Quantity(lambda t, data: -np.log(gamma(t, data)) / data.intervals, span="end", scale="log"),
+    }
+
+
+def of_diversity(growth: Function, entries: Function) -> dict[str, Quantity]:
+    """What follows from λ over each interval, and from the share of all units that enters at each occasion."""
+
+    def per_time(theta: Theta, data: Survey) -> Values:
+        return growth(theta, data) ** (1 / data.intervals)
+
+    def recruitment(theta: Theta, data: Survey) -> Values:
+        return theta["f"] if "f" in theta else per_time(theta, data) - theta["phi"]
+
+    return {
+        "N": Quantity(
+            lambda t, data, size: size * alive(entries(t, data), survival(t, data)), scale="log", kind="total"
+        ),
+        "B": Quantity(lambda t, data, size: size * entries(t, data)[1:], span="start", scale="log", kind="total"),
+        "superpopulation": Quantity(
+            lambda _, __, size: size, level="unit", scale="log", kind="total", at_least_seen=True
+        ),
+        "lambda": Quantity(per_time, span="start", scale="log"),
+        "f": Quantity(recruitment, span="start", scale="log"),
+        "net_diversification": Quantity(lambda t, data: np.log(per_time(t, data)), span="start", scale="identity"),
+    }
+
+
+def alive(entries: Values, phi: Values) -> Values:
+    """N_t = B_t + φ_{t−1} N_{t−1}, from what enters at each occasion."""
+    return recurrence(entries, stack([np.zeros(1), phi]))
