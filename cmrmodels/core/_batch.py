@@ -53,14 +53,14 @@ class _Piece:
         if isinstance(eta, Traced):
             value = link.inverse(eta.value)
             slope = link.slope(eta.value, value)
-            real = chain_rule(eta, value, slope, lambda: link.bend(eta.value, value, slope))
+            real: Values = chain_rule(eta, value, slope, lambda: link.bend(eta.value, value, slope))
         else:
             real = link.inverse(eta)
         return real if self.fixed is None else np.where(np.isnan(self.fixed), real, self.fixed)
 
     def _shares(self, eta: Values) -> Values:
         """The multinomial logit. The reference is the first occasion, or the last class."""
-        odds, given, rest = np.exp(eta), 0.0, 1.0
+        odds, given, rest = np.exp(eta), np.zeros(1), np.ones(1)
         if self.fixed is not None:
             given = np.broadcast_to(np.nan_to_num(self.fixed), self.used.shape)
             odds, rest = odds * np.isnan(self.fixed), 1 - given.sum(axis=0)

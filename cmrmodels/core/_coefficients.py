@@ -21,7 +21,7 @@ STATUS_NAMES = ["estimable", "boundary", "confounded", "aliased"]
 
 @dataclass(frozen=True, eq=False)
 class Coefficients:
-    """`slopes` has a row for each coefficient: its gradient in the optimiser's coordinates, which is 0 if it is aliased."""
+    """`slopes` has a row for each coefficient: its gradient in the optimiser's coordinates, or 0 if it is aliased."""
 
     names: list[str]
     slopes: Array
@@ -95,7 +95,7 @@ class Coefficients:
         weights = np.eye(len(self.names))[columns]
         if not len(columns):
             return weights
-        weights = np.linalg.solve(np.linalg.qr(self.slopes[columns].T, mode="r").T, weights)
+        weights = np.linalg.solve(np.linalg.qr(self.slopes[columns].T).R.T, weights)
         blind = np.hstack([self.uncertainty.flat, self.uncertainty.confounded])
         if blind.size:
             vectors, values, _ = np.linalg.svd(weights @ self.slopes @ blind)

@@ -6,6 +6,7 @@ serves every model.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -94,7 +95,7 @@ def _priority(predictor: Predictor) -> Array:
 def _independent(matrix: Array, norms: Array) -> tuple[Array, Array, Array]:
     """Which columns are not spanned by earlier ones, a matrix that makes those orthonormal, and the null space."""
     size = matrix.shape[1]
-    upper = np.linalg.qr(matrix / norms, mode="r") if matrix.size else np.zeros((0, size))
+    upper: Any = np.linalg.qr(matrix / norms, mode="r") if matrix.size else np.zeros((0, size))
     keep = np.ones(size, bool)
     if len(upper) == size and (np.abs(np.diag(upper)) > _SPANNED).all():
         return keep, np.linalg.inv(upper) / norms[:, None], np.zeros((size, 0))

@@ -108,8 +108,9 @@ def _rate(likelihood: Likelihood, quantity: Quantity, axis: Axis, name: str, new
                 else None
             )
             predictors[key] = predictor_for(layout, predictor, newdata, own, every_occasion=True)
-        pool, occasion, table = pools, place, newdata
-        if place is None:
+        if place is not None:
+            pool, occasion, table = pools, place, newdata
+        else:
             pool, occasion = np.divmod(np.arange(len(pools) * len(axis)), len(axis))
             grid = _time_grid(likelihood, axis)
             table = pd.concat(
@@ -131,7 +132,8 @@ def _rate(likelihood: Likelihood, quantity: Quantity, axis: Axis, name: str, new
 
 def _rate_grid(likelihood: Likelihood, predictors: dict[str, Predictor], axis: Axis) -> tuple[Grid, Array]:
     """The variables that tell the rows of a rate apart, and the cells to show."""
-    layout, grid = likelihood.layout, {}
+    layout = likelihood.layout
+    grid: Grid = {}
     own = slice(layout.n_pools)
     shown = np.broadcast_to(layout.size > 0, (len(axis), layout.n_pools))
     for predictor in predictors.values():
@@ -273,7 +275,7 @@ def _aggregate(
 
 
 class _Total:
-    """A quantity that scales with the population: the estimated N, or else each unit seen over its chance of being seen."""
+    """A quantity that scales with the population: with N, or else with each unit seen over its chance of that."""
 
     def __init__(self, likelihood: Likelihood, quantity: Quantity, pools: Array, seen: Array) -> None:
         self._likelihood, self._quantity, self._pools, self._seen = likelihood, quantity, pools, seen
@@ -291,7 +293,7 @@ class _Total:
             return self._mixed(thetas, columns, seen + thetas[0][name])
         return self._mixed(thetas, columns, seen * np.exp(-self._likelihood.log_seen(thetas, self._pools[columns])))
 
-    def variance(self, thetas: Thetas, columns: Array) -> Array:
+    def variance(self, thetas: Thetas, columns: Array) -> Values:
         """Horvitz and Thompson's variance, for known chances of being seen."""
         seen = self._seen[:, columns]
         log_seen = np.atleast_2d(self._likelihood.log_seen(thetas, self._pools[columns]))

@@ -8,7 +8,7 @@ from cmrmodels._util import Array
 from cmrmodels.core._laplace import Marginal, RandomEffects
 from cmrmodels.core._likelihood import Likelihood
 from cmrmodels.core._mixtures import ordered
-from cmrmodels.core._newton import Maximum, Surface, climb
+from cmrmodels.core._newton import Maximum, Surface, climb, examine
 from cmrmodels.core._search import Search, default_start, scattered, search
 from cmrmodels.core._structure import null_space
 from cmrmodels.core._uncertainty import EXTREME, Uncertainty, basis
@@ -61,28 +61,50 @@ def estimate(
     likelihood: Likelihood, surface: Surface, start: Array | None, maxiter: int, restarts: int | None
 ) -> Estimate:
     effects = RandomEffects.of(likelihood)
-    variances = None
-    if effects.names:
-        marginal = Marginal(likelihood, effects)
-        outer, start = marginal.surface(surface), default_start(likelihood, surface) if start is None else start
-        found = search(
-            outer, marginal.start(start), maxiter=maxiter, restarts=restarts or 0, rugged=False, always=False
-        )
-        if found is None:
-            raise _impossible(likelihood, start)
-        top = found.best
-        if likelihood.layout.classes > 1:
-            z = ordered(likelihood, marginal.joint(top.z, Uncertainty.at(outer, top))[0])
-            sd = np.exp(top.z[-len(effects.names) :] / 2)
-            top = top if z is None else climb(outer, marginal.start(z, sd), maxiter, top.weight) or top
-        spread, own = Uncertainty.at(outer, top), slice(-len(effects.names), None)
-        low = outer.away(top.z)[0][own] < -EXTREME
-        variances = Variances(effects.names, top.z[own], *spread.assess(np.eye(len(effects.names)), low, own))
-        z, uncertainty = marginal.joint(top.z, spread)
-    else:
+    if not effects.names:
         found = maximise(likelihood, surface, start, maxiter, restarts)
-        top = found.best
+        return _conclude(likelihood, surface, found, None)
+    marginal = Marginal(likelihood, effects)
+    outer, start = marginal.surface(surface), default_start(likelihood, surface) if start is None else start
+    marginal_found = search(
+        outer, marginal.start(start), maxiter=maxiter, restarts=restarts or 0, rugged=False, always=False
+    )
+    if marginal_found is None:
+        raise _impossible(likelihood, start)
+    top = marginal_found.best
+    if (
+        likelihood.layout.classes > 1
+        and (z := ordered(likelihood, marginal.joint(top.z, Uncertainty.at(outer, top))[0])) is not None
+    ):
+        top = climb(outer, marginal.start(z, top.z[-len(effects.names) :]), maxiter, top.weight) or top
+    return _conclude(likelihood, surface, replace(marginal_found, best=top), marginal)
+
+
+def restore(
+    likelihood: Likelihood, surface: Surface, z: Array, log_variances: Array | None, converged: bool
+) -> Estimate:
+    """The estimate at a maximum that is already known."""
+    effects = RandomEffects.of(likelihood)
+    marginal = Marginal(likelihood, effects) if effects.names else None
+    if marginal is None:
+        top = examine(surface, z, converged)
+    else:
+        top = examine(marginal.surface(surface), marginal.start(z, log_variances), converged)
+    if top is None:
+        raise _impossible(likelihood, z)
+    return _conclude(likelihood, surface, Search(top, 1, 1, 0), marginal)
+
+
+def _conclude(likelihood: Likelihood, surface: Surface, found: Search, marginal: Marginal | None) -> Estimate:
+    top, variances = found.best, None
+    if marginal is None:
         z, uncertainty = top.z, replace(Uncertainty.at(surface, top), pinned=_pinned(likelihood, top))
+    else:
+        outer, names = marginal.surface(surface), marginal.effects.names
+        spread, own = Uncertainty.at(outer, top), slice(-len(names), None)
+        low = outer.away(top.z)[0][own] < -EXTREME
+        variances = Variances(names, top.z[own], *spread.assess(np.eye(len(names)), low, own))
+        z, uncertainty = marginal.joint(top.z, spread)
     # Curvature in every direction at a maximum proves that the design identifies everything.
     doubt = uncertainty.flat.shape[1] + uncertainty.pinned.shape[1] if top.converged else len(z)
     if doubt:

@@ -30,7 +30,8 @@ class RandomEffects:
 
     @classmethod
     def of(cls, likelihood: Likelihood) -> "RandomEffects":
-        names, term_of = [], [np.zeros(0, int)]
+        names: list[str] = []
+        term_of = [np.zeros(0, int)]
         for name, predictor in likelihood.layout.predictors.items():
             terms, scaling = predictor.component.terms, likelihood.coordinates.scalings[name]
             for number in (n for n, block in enumerate(terms.blocks) if block.random):
@@ -68,6 +69,7 @@ class _Mode:
 
 class Marginal:
     def __init__(self, likelihood: Likelihood, effects: RandomEffects) -> None:
+        self.effects = effects
         self._objective, self._limits = likelihood.objective, likelihood.limits
         self._random, self._fixed = (
             np.flatnonzero(likelihood.coordinates.random),
@@ -82,8 +84,10 @@ class Marginal:
         centre, leverage = np.r_[joint.centre, np.full(terms, _TYPICAL)], np.r_[joint.leverage, np.ones(terms)]
         return Surface(self, rows, centre, leverage, None, joint.warped, last_weight=1e-7)
 
-    def start(self, z: Array, sd: Array | None = None) -> Array:
-        return np.r_[z[self._fixed], np.full(self._member.shape[1], _TYPICAL) if sd is None else 2 * np.log(sd)]
+    def start(self, z: Array, log_variances: Array | None = None) -> Array:
+        return np.r_[
+            z[self._fixed], np.full(self._member.shape[1], _TYPICAL) if log_variances is None else log_variances
+        ]
 
     def _sd(self, x: Array) -> Array:
         return self._member @ np.exp(np.minimum(x[len(self._fixed) :], 20) / 2)
@@ -138,7 +142,7 @@ class Marginal:
         return direct, mixed, linalg.cho_solve((mode.factor, False), mixed)
 
     def _determinant_slope(self, mode: _Mode) -> Array:
-        """The gradient of the log-determinant, which involves third derivatives, by differences along the mode's path."""
+        """The log-determinant's gradient, which involves third derivatives, by differences along the mode's path."""
         path, step = self._second(mode)[2], 2e-4
         slope = np.full(len(mode.x), np.nan)
         for j, unit in enumerate(np.eye(len(mode.x))):

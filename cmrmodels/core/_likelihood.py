@@ -179,7 +179,7 @@ class Likelihood:
     def seen_flags(self) -> Array:
         """Whether each distinct history was seen: one row, or one for each season."""
         sample = self.histories
-        return sample.by_season(sample.seen) if self.family.seasonal else sample.seen.any(axis=0)[None]
+        return sample.by_season(sample.seen) if self.family.seasonal else sample.last[None] >= 0
 
     @cached_property
     def seen_by_group(self) -> Array:

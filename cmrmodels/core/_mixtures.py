@@ -29,7 +29,7 @@ def _mixed(likelihood: Likelihood) -> list[Predictor]:
 
 
 def ordered(likelihood: Likelihood, z: Array) -> Array | None:
-    """The same fit with its classes in rising order of detection, or None if they are so already or cannot be swapped."""
+    """The same fit with its classes in rising order of detection. None if that changes nothing, or the fit."""
     mixed, coordinates = _mixed(likelihood), likelihood.coordinates
     if not mixed:
         return None

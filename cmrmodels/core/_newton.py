@@ -22,6 +22,8 @@ _ONSET = 5.0
 FIRST_WEIGHT = 0.03
 # In units of the last μ: a smaller gradient counts as zero, and a smaller curvature as flat.
 _SETTLED, FLAT = 100.0, 1000.0
+# A curvature that is beyond doubt.
+_CURVED = 1e-2
 
 
 class Function(Protocol):
@@ -69,31 +71,6 @@ class Surface:
         return self.likelihood.value(z) + weight * penalty if penalty > -np.inf else -np.inf
 
 
-class _Point:
-    def __init__(self, surface: Surface, z: Array) -> None:
-        self.z, self.surface = z, surface
-        self.limit, self.push, self.stiffness = (
-            (0.0, 0.0, 0.0) if surface.limits is None else surface.limits.derivatives(z)
-        )
-        self.value = -np.inf
-        if self.limit > -np.inf:
-            self.value, self.gradient, self.hessian = surface.likelihood.derivatives(z)
-        self.away, self._warp = surface.away(z)
-        sides = np.array([self.away - _ONSET, -self.away - _ONSET])
-        self.penalty = self.limit - float(surface.leverage @ np.logaddexp(0, sides).sum(axis=0))
-        self._slopes = special.expit(sides)
-
-    def merit(self, weight: float) -> float:
-        return self.value + weight * self.penalty
-
-    def penalty_derivatives(self) -> tuple[Array, Array]:
-        rows, leverage, slopes = self.surface.rows, self.surface.leverage, self._slopes
-        bend = leverage * self._warp**2 * (slopes * (1 - slopes)).sum(axis=0)
-        return rows.T @ (leverage * self._warp * (slopes[1] - slopes[0])) + self.push, self.stiffness - (
-            rows.T * bend
-        ) @ rows
-
-
 @dataclass(frozen=True, eq=False)
 class Maximum:
     """Where a climb ended. `information` includes the stiffness of any limit that it rests on."""
@@ -108,15 +85,62 @@ class Maximum:
     regular: bool
 
 
+class _Point:
+    def __init__(self, surface: Surface, z: Array) -> None:
+        self.z, self.surface = z, surface
+        self.limit = 0.0
+        self.push: Array | float = 0.0
+        self.stiffness: Array | float = 0.0
+        if surface.limits is not None:
+            self.limit, self.push, self.stiffness = surface.limits.derivatives(z)
+        self.value = -np.inf
+        if self.limit > -np.inf:
+            self.value, self.gradient, self.hessian = surface.likelihood.derivatives(z)
+        self.away, self._warp = surface.away(z)
+        sides = np.array([self.away - _ONSET, -self.away - _ONSET])
+        self.penalty = self.limit - float(surface.leverage @ np.logaddexp(0, sides).sum(axis=0))
+        self._slopes = special.expit(sides)
+
+    def merit(self, weight: float) -> float:
+        return self.value + weight * self.penalty
+
+    @property
+    def last_weight(self) -> float:
+        # Rounding noise grows with the information, and a limit's stiffness adds to it.
+        floor = self.surface.last_weight * (1 if self.surface.limits is None else 10)
+        return max(floor, min(1e-12 * np.abs(self.hessian.diagonal()).max(initial=0), 1e-6))
+
+    @property
+    def near_limit(self) -> bool:
+        return self.surface.limits is not None and bool(np.abs(self.stiffness).max(initial=0) > 10)
+
+    def maximum(self, converged: bool, iterations: int) -> Maximum:
+        information = -self.hessian - self.last_weight * self.stiffness
+        regular = converged and not self.near_limit and _curved(information, _CURVED)
+        return Maximum(self.z, self.value, converged, iterations, self.hessian, information, self.last_weight, regular)
+
+    def penalty_derivatives(self) -> tuple[Array, Array]:
+        rows, leverage, slopes = self.surface.rows, self.surface.leverage, self._slopes
+        bend = leverage * self._warp**2 * (slopes * (1 - slopes)).sum(axis=0)
+        return rows.T @ (leverage * self._warp * (slopes[1] - slopes[0])) + self.push, self.stiffness - (
+            rows.T * bend
+        ) @ rows
+
+
+def _curved(information: Array, least: float) -> bool:
+    """Whether every eigenvalue is above `least`."""
+    margin = information.copy()
+    margin.flat[:: len(margin) + 1] -= least
+    return not margin.size or lapack.dpotrf(margin, overwrite_a=True)[1] == 0
+
+
 class _Quadratic:
     """The local model of the penalised surface, and the step that it proposes."""
 
     def __init__(self, gradient: Array, information: Array, weight: float, tolerance: float, radius: float) -> None:
         self.tolerance, self.weight = tolerance, weight
         self.uphill: Array | None = None
-        margin = information.copy()
-        margin.flat[:: len(margin) + 1] -= max(10 * weight, 1e-2)
-        self.curved = lapack.dpotrf(margin, overwrite_a=True)[1] == 0
+        self.curved = _curved(information, max(10 * weight, _CURVED))
         self.vectors: Array | None = None
         if self.curved:
             self._factor = lapack.dpotrf(information)[0]
@@ -152,37 +176,29 @@ def climb(
     if point.value == -np.inf:
         return None
     if not len(start):
-        return Maximum(start, point.value, True, 0, point.hessian, point.hessian, surface.last_weight, True)
-    radius, stalls = 2.0, 0
-
-    def result(z: Array, value: float, converged: bool) -> Maximum:
-        information = -point.hessian - weight * point.stiffness
-        regular = converged and model.curved and not near_limit
-        return Maximum(z, value, converged, iteration, point.hessian, information, last, regular)
-
+        return point.maximum(True, 0)
+    radius, stalled = 2.0, False
     for iteration in range(1, maxiter + 1):
-        # Rounding noise grows with the information, and a limit's stiffness adds to it.
-        floor = surface.last_weight * (1 if surface.limits is None else 10)
-        last = max(floor, min(1e-12 * np.abs(point.hessian).max(), 1e-6))
+        last = point.last_weight
         final = weight <= 2 * last
+        weight = last if final else weight
         force, bend = point.penalty_derivatives()
         gradient = point.gradient + weight * force
         tolerance = _SETTLED * last if final else max(0.1 * weight, last)
         model = _Quadratic(gradient, -point.hessian - weight * bend, weight, tolerance, radius)
-        step, reach = model.step, surface.reach(model.step)
-        near_limit = surface.limits is not None and np.abs(point.stiffness).max() > 10
-        stuck = model.settled or stalls > 0
+        step, reach, near_limit = model.step, surface.reach(model.step), point.near_limit
+        stuck = model.settled or stalled
 
         if stuck and model.uphill is not None and (escape := _leave_saddle(surface, point, model.uphill, weight)):
-            point, stalls = escape, 0
+            point, stalled = escape, False
             continue
         if final:
-            if model.curved and not near_limit and reach < 1e-4:
-                return result(point.z + step, point.value + 0.5 * float(point.gradient @ step), True)
+            if model.curved and not near_limit and reach < 1e-7:
+                return point.maximum(True, iteration)
             if stuck:
                 # A failed line search still ends at a maximum if the step promised no more than rounding noise.
-                promised = float(gradient @ step)
-                return result(point.z, point.value, model.settled or promised < 1e-9 * max(abs(point.value), 1e2))
+                noise = 1e-9 * max(abs(point.value), 1e2)
+                return point.maximum(model.settled or float(gradient @ step) < noise, iteration)
         elif not near_limit and reach < 0.3 and (model.curved or np.abs(point.away).max() < _ONSET - 1):
             if point.value + 2 * float(gradient @ step) + 0.05 < beat and model.curved:
                 return None
@@ -191,24 +207,27 @@ def climb(
         elif stuck or (near_limit and reach < 0.1 and float(gradient @ step) < 1e-3 * weight):
             if point.value + 3 * weight * len(start) + 1e-3 < beat:
                 return None
-            point, weight = _next_stage(surface, point, step, model.solve(-weight * force), weight, last, near_limit)
-            stalls = 0
+            point, weight = _next_stage(surface, point, step, model.solve(-weight * force), weight)
+            stalled = False
             continue
 
         if reach > radius:
             step, reach = step * (radius / reach), radius
         found, fraction = _line_search(surface, point, step, weight)
-        if found is None:
-            stalls += 1
-        else:
-            radius = (
-                min(2 * radius, max(8, np.abs(point.away).max() / 2))
-                if fraction == 1 and reach > 0.7 * radius
-                else radius
-            )
-            radius = max(fraction * reach, 0.25) if fraction < 1 else radius
+        stalled = found is None
+        if found is not None:
+            if fraction < 1:
+                radius = max(fraction * reach, 0.25)
+            elif reach > 0.7 * radius:
+                radius = min(2 * radius, max(8, np.abs(point.away).max() / 2))
             point = found
-    return result(point.z, point.value, False)
+    return point.maximum(False, maxiter)
+
+
+def examine(surface: Surface, z: Array, converged: bool) -> Maximum | None:
+    """A point that is known to be the end of a climb. None if it is impossible."""
+    point = _Point(surface, z)
+    return point.maximum(converged, 0) if point.value > -np.inf else None
 
 
 def _line_search(surface: Surface, point: _Point, step: Array, weight: float) -> tuple[_Point | None, float]:
@@ -233,15 +252,13 @@ def _leave_saddle(surface: Surface, point: _Point, direction: Array, weight: flo
     return None
 
 
-def _next_stage(
-    surface: Surface, point: _Point, step: Array, drift: Array, weight: float, last: float, near_limit: bool
-) -> tuple[_Point, float]:
+def _next_stage(surface: Surface, point: _Point, step: Array, drift: Array, weight: float) -> tuple[_Point, float]:
     """Lower the weight, and move to where the new maximum should be.
 
     `drift` is the maximum's velocity as log μ falls. A predictor on its way to infinity keeps that velocity, while
     one in the interior, or at a limit, moves in proportion to μ.
     """
-    lower = max(weight / (10 if near_limit else 100 if weight > 1e-3 else 1e6), last)
+    lower = max(weight / (10 if point.near_limit else 100 if weight > 1e-3 else 1e6), point.last_weight)
     best, top = None, point.merit(lower)
     # Stopping short leaves a boundary parameter some curvature, by which it is recognised.
     for length in (1 - lower / weight, *np.log(weight / lower) * np.array([0.8, 0.35][: 1 + bool(surface.warped)])):

@@ -51,7 +51,8 @@ class Objective:
         """For each part, its values and their gradients as coordinates × pools."""
         for part in self.parts:
             with np.errstate(all="ignore"):
-                output = self._trace(part, z, tape := [])[0]
+                tape: list[Traced] = []
+                output = self._trace(part, z, tape)[0]
                 scores = np.zeros((part.batch.size, len(part.weight)))
                 if not self.exact:
                     scores = _numerical.jacobian(part.values, z).T
@@ -77,7 +78,8 @@ class Objective:
         value, gradient, curvature = 0.0, np.zeros(self.size), np.zeros((self.size, self.size) if second else 0)
         with np.errstate(all="ignore"):
             for part in self.parts:
-                output, inputs = self._trace(part, z, tape := [])
+                tape: list[Traced] = []
+                output, inputs = self._trace(part, z, tape)
                 if not self.exact:
                     value, gradient = self.value(z), _numerical.jacobian(self.value, z)
                     curvature = _numerical.hessian(self.value, z) if second else curvature

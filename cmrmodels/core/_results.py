@@ -102,7 +102,7 @@ class Results(Workflow, LikelihoodModelResults):
 
     @property
     def param_status(self) -> pd.Series:
-        """For each coefficient: ``estimable``, ``boundary`` (infinite, or at a limit), ``confounded`` or ``aliased``."""
+        """For each coefficient: ``estimable``, ``boundary`` (as if infinite), ``confounded`` or ``aliased``."""
         return self._series(np.array(STATUS_NAMES, object)[self._assessed[2]])
 
     @property
@@ -151,7 +151,7 @@ class Results(Workflow, LikelihoodModelResults):
         return self.random_sd_table()["estimate"].rename(None)
 
     def random_sd_table(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The same with standard errors, and intervals on the log scale. One of 0 is on the boundary, and has neither."""
+        """The same with standard errors, and intervals on the log scale. One on the boundary, at 0, has neither."""
         check_alpha(alpha)
         found = self._estimate.variances
         if found is None:
@@ -293,7 +293,7 @@ class Results(Workflow, LikelihoodModelResults):
         return self._report(derived_target(self.model._likelihood, name, newdata, by), alpha)
 
     def history_table(self) -> pd.DataFrame:
-        """Each distinct history and set of covariates, with its ``probability`` and ``observed`` and ``expected`` counts.
+        """Each distinct history and covariates, with its ``probability`` and ``observed`` and ``expected`` counts.
 
         Both are given what the likelihood is conditional on, such as the first encounter. Expected counts allow for
         removals at each occasion's observed rate.

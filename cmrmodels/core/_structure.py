@@ -24,7 +24,7 @@ _CELLS = 100_000
 
 
 def null_space(likelihood: Likelihood, generic: Array, most: int) -> Array:
-    """An orthonormal basis of the directions that cannot be identified at `generic`, of which there are at most `most`."""
+    """An orthonormal basis of the directions, at most `most`, that cannot be identified at `generic`."""
     fixed = ~likelihood.coordinates.random
     # Pools by the thousand repeat one another, so an even sample stands in for them unless it leaves a doubt.
     parts = likelihood.case_parts
@@ -74,7 +74,7 @@ def _made_up(likelihood: Likelihood, pools: Array, leverage: Array) -> list[Part
     need[np.argsort(-followed, kind="stable")[:2]] = 2
     candidates = np.argsort(-need, kind="stable")
     candidates = candidates[followed[candidates] > 0]
-    templates = _templates(size, histories.seen.any(axis=1), condition == "seen" or likelihood.family.seasonal)
+    templates = _templates(size, histories.seen.sum(axis=1) > 0, condition == "seen" or likelihood.family.seasonal)
     count = max(_CELLS // templates.size, min((need > 0.9).sum(), 30 * _CELLS // templates.size), 2)
     pool = np.repeat(np.sort(candidates[:count]), templates.shape[1])
     seen = np.tile(templates, len(pool) // templates.shape[1])

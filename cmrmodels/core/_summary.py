@@ -188,7 +188,7 @@ def _design_notes(results: "Results") -> Iterator[str]:
                     f"{name} has no coefficient for {factor.expression.text} = {listing(unread, quote=False)}: no "
                     "data bear on it."
                 )
-        spanned = {}
+        spanned: dict[str, str] = {}
         for column, others in aliases(likelihood, name).items():
             factors = terms.blocks[terms.block_of[column]].factors
             if len(factors) == 1 and (time := next((term for term in others if term in ("time", "season")), None)):

@@ -40,7 +40,7 @@ class Factor:
         self._row_by_row = True
 
     def learn(self, grid: Grid, reads: Array, weights: Array) -> Evaluated:
-        """Learn from the data's own grid, where `reads` marks the cells in use and `weights` counts each pool's units."""
+        """Learn from the data's own grid, where `reads` marks the cells in use and `weights` counts units."""
         if self.expression.bare:
             variable = grid[self.expression.text]
             if self._grouping and variable.levels is None:

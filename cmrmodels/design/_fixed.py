@@ -49,7 +49,7 @@ class Fixed:
         return [{**where, "value": value} for where, value in self.rules]
 
     def values(self, grid: Grid, strict: bool = False) -> Array | None:
-        """The fixed values on a grid, NaN where the parameter is free. With `strict`, every rule must apply somewhere."""
+        """The fixed values on a grid, NaN where the parameter is free. With `strict`, every rule must apply."""
         out = None
         for where, value in self.rules:
             chosen = np.ones((1, 1), bool)

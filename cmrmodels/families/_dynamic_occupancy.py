@@ -109,7 +109,7 @@ class DynamicOccupancy(Model):
 
     def sample_size(self, sample: Sample) -> Array:
         """Seasons, for each site that was visited."""
-        return sample.surveyed.any(axis=0) * len(sample.seasons)
+        return sample.surveyed.max(axis=0) * len(sample.seasons)
 
     def draw(self, theta: Theta, sample: Sample, rng: np.random.Generator) -> Array:
         occupied = [rng.random(len(sample.removed)) < theta["psi"][0]]

@@ -58,7 +58,7 @@ class Occupancy(Model):
 
     def sample_size(self, sample: Sample) -> Array:
         """Sites that were visited."""
-        return sample.surveyed.any(axis=0)
+        return sample.surveyed.max(axis=0)
 
     def draw(self, theta: Theta, sample: Sample, rng: np.random.Generator) -> Array:
         return draw_visits(theta, rng.random(theta["psi"].shape) < theta["psi"], [slice(None)], rng)

@@ -20,7 +20,7 @@ def _survival(theta: Theta, data: Survey | Sample) -> Values:
 
 
 def _brownie_form(theta: Theta, data: Survey | Sample) -> tuple[Values, Values]:
-    """φ over each period but the last, and f: the chance that a unit alive at the start of a period is recovered in it."""
+    """φ over each period but the last, and f: the chance of recovery in a period, if alive at its start."""
     phi = _survival(theta, data)
     return (phi, theta["f"]) if "f" in theta else (phi[:-1], (1 - phi) * theta["r"])
 

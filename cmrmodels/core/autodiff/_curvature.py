@@ -35,12 +35,12 @@ def hessian(tape: list[Traced], size: int) -> Array:
         if isinstance(first, Factored) and isinstance(second, Chain):
             first, second = second, first
         if isinstance(first, Chain) and isinstance(second, Factored):
-            right = later.setdefault(first, {})
-            right[second] = right[second] + weight if second in right else weight
+            own = later.setdefault(first, {})
+            own[second] = own[second] + weight if second in own else weight
         else:
             half[first.span, second.span] += _product(first, second, weight)
-    for chain, right in later.items():
-        _add_chain_product(half, chain, right)
+    for chain, designs in later.items():
+        _add_chain_product(half, chain, designs)
     return half + half.T
 
 
