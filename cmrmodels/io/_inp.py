@@ -48,19 +48,19 @@ def is_inp(file: File) -> bool:
 
 def _split_comments(text: str) -> tuple[str, dict[int, str], int | None]:
     """The text without comments but with their line ends, the comments, and the line of one that is never closed."""
-    comments: dict[int, str] = {}
+    comments: dict[int, list[str]] = {}
     kept, line, position = [], 1, 0
     while (start := text.find("/*", position)) >= 0:
         kept.append(text[position:start])
         line += kept[-1].count("\n")
         if (end := text.find("*/", start + 2)) < 0:
-            return "".join(kept), comments, line
+            return "".join(kept), {}, line
         comment = text[start + 2 : end]
         kept.append(" " + "\n" * comment.count("\n"))
         line += comment.count("\n")
-        comments[line] = f"{comments[line]} {comment}" if line in comments else comment
+        comments.setdefault(line, []).append(comment)
         position = end + 2
-    return "".join([*kept, text[position:]]), comments, None
+    return "".join([*kept, text[position:]]), {at: " ".join(parts) for at, parts in comments.items()}, None
 
 
 def parse_inp(file: File) -> Inp:
@@ -133,7 +133,10 @@ def inp_units(inp: Inp, groups: Any, covariates: Any, length: int | None, decima
     hint = " If it is a covariate, name it in covariates=."
     freq = [frequencies(file, lines, numbers[i], f"the frequency in field {i + 2}", hint) for i in range(len(table))]
     values: dict[str, Any] = dict(zip(names, numbers[len(table) :], strict=True))
-    labels = [" ".join(inp.comments[line].split()) if line in inp.comments else None for line in lines]
+    # A comment on a line of several records cannot be told to belong to one of them.
+    alone = lines[~pd.Index(lines).duplicated(keep=False)].tolist()
+    comments = {line: " ".join(inp.comments[line].split()) for line in alone if line in inp.comments}
+    labels = [comments.get(line) or None for line in lines.tolist()]
     label = str(inp.description.get("label", "label"))
     if sum(map(bool, labels)) * 2 > len(labels) and label not in [*names, *table.columns]:
         values[label] = labels

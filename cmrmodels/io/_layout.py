@@ -53,10 +53,12 @@ def find_layout(file: File, content: bytes, landmarks: Collection[str] = (), sep
     text = content[:_SAMPLE_BYTES].decode(errors="ignore").replace("\r\n", "\n")
     declared = re.match(r'"?sep=(.)"?[,;\t]*\n', text, flags=re.IGNORECASE)
     separator = separator or (declared[1] if declared else _find_separator(text, landmarks))
-    every = list(islice(rows(text, separator), _SAMPLE_ROWS))
-    filled = [row for row in every[bool(declared) :] if any(row[1])]
-    if not filled:
-        raise file.error(1, "there is no table here: the first rows are empty, or a line is far too long.")
+    filled = _filled_rows(text, separator)[bool(declared) :]
+    if len(filled) < 2 and (overlong := re.search(r"(?m)^.{100000}", text)):
+        line = text.count("\n", 0, overlong.start()) + 1
+        raise file.error(line, "this line has over 100,000 characters, far beyond the limits on occasions and columns.")
+    if not filled or (len(filled) < 2 and len(content) > _SAMPLE_BYTES):
+        raise file.error(1, "there is no table at the start of this file: the first rows are empty.")
     at = _landmark_row(filled, landmarks)
     at = _fullest_row(filled) if at is None else at
     line, names = filled[at]
@@ -64,7 +66,18 @@ def find_layout(file: File, content: bytes, landmarks: Collection[str] = (), sep
         raise file.error(line, f"there are {len(names):,} columns, and the limit is {MAX_COLUMNS:,}.")
     first_line = filled[at + 1][0] if at + 1 < len(filled) else content.count(b"\n") + 2
     preamble, sample = ([cells for _, cells in part] for part in (filled[:at], filled[at + 1 :]))
+    names = [""] * _has_row_labels(names, sample, separator) + names
     return Layout(separator, preamble, line, names, first_line, sample)
+
+
+def _filled_rows(text: str, separator: str) -> list[Row]:
+    return list(islice((row for row in rows(text, separator) if any(row[1])), _SAMPLE_ROWS))
+
+
+def _has_row_labels(names: list[str], sample: list[list[str]], separator: str) -> bool:
+    """R's write.table numbers the rows, and gives that column no place in the header."""
+    numbered = (len(cells) == len(names) + 1 and cells[0] == str(i) and cells[-1] for i, cells in enumerate(sample, 1))
+    return separator in " \t" and len(sample) > 1 and all(numbered)
 
 
 def has_landmark(layout: Layout, landmarks: Collection[str]) -> bool:
@@ -73,15 +86,19 @@ def has_landmark(layout: Layout, landmarks: Collection[str]) -> bool:
 
 def _find_separator(text: str, landmarks: Collection[str]) -> str:
     def score(separator: str) -> tuple[bool, float]:
-        sample = [row for row in islice(rows(text, separator), _SAMPLE_ROWS) if any(row[1])]
+        sample = _filled_rows(text, separator)
         at = _landmark_row(sample, landmarks)
         widths = [len(cells) for _, cells in sample[at:]]
         if at is not None and widths[0] > 1:
-            return True, widths.count(widths[0]) / len(widths)
+            labelled = _has_row_labels(sample[at][1], [cells for _, cells in sample[at + 1 :]], separator)
+            return True, 1.0 if labelled else widths.count(widths[0]) / len(widths)
         if at is not None or sum(width > 1 for width in widths) * 2 <= len(widths):
             return False, 0.0
         return False, Counter(width for width in widths if width > 1).most_common(1)[0][1] / len(widths)
 
+    first, *others = [line.strip() for line in text.split("\n", _SAMPLE_ROWS)[:_SAMPLE_ROWS]]
+    if not re.search(r"[\t;|,]", first) and others and all(is_number(line) or is_missing(line) for line in others):
+        return ";" if any("," in line for line in others) else ","  # One column, whose commas are decimal marks.
     scores = {separator: score(separator) for separator in _SEPARATORS}
     best = max(scores, key=scores.__getitem__)
     return best if scores[best][1] else " " if score(" ")[1] > 0.5 else ","
@@ -89,7 +106,9 @@ def _find_separator(text: str, landmarks: Collection[str]) -> str:
 
 def _landmark_row(filled: list[Row], landmarks: Collection[str]) -> int | None:
     """Of the rows that name a landmark, the one that names most: metadata may mention one in passing."""
-    counts = [len({*map(key, cells)}.intersection(landmarks)) for _, cells in filled] if landmarks else [0]
+    # A row with a 0 or a 1 in it is data, in which CH is Switzerland.
+    candidates = [set() if {"0", "1"} & {*cells} else {*map(key, cells)} for _, cells in filled if landmarks]
+    counts = [len(names.intersection(landmarks)) for names in candidates]
     return counts.index(max(counts)) if any(counts) else None
 
 
@@ -97,6 +116,8 @@ def _fullest_row(filled: list[Row]) -> int:
     counts = [sum(map(bool, cells)) for _, cells in filled]
     usual = Counter(reversed(counts[len(counts) // 2 :])).most_common(1)[0][0]
     has_numbers = [any(is_number(cell) or (cell != "" and is_missing(cell)) for cell in cells) for _, cells in filled]
+    if usual == 1 and True in has_numbers[1:] and all(has_numbers[has_numbers.index(True) :]):
+        return max(has_numbers.index(True) - 1, 0)
     for at, (line, cells) in enumerate(filled[:-1]):
         # R and pandas leave the first name blank, above the row labels.
         full = counts[at] + (cells[0] == "" and counts[at] > 1) >= usual or counts[at] > max(usual / 2, 2)

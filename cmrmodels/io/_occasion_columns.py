@@ -68,7 +68,8 @@ def _detect(table: Table, names: list[str], complete: bool) -> list[str]:
     for name in names:
         if _numbers(name):
             families[re.sub(r"[0-9]+", "#", key(name))].append(name)
-    series = [family for family in families.values() if len(family) > 1 and _share_binary(table, family) > 0.6]
+    # The low bar lets in a series of counts, which must not be passed over for a 0/1 covariate of the visits.
+    series = [family for family in families.values() if len(family) > 1 and _share_binary(table, family) > 0.3]
     if len(series) == 1:
         rest = [name for name in binary if name not in series[0]]
         inside = names[names.index(series[0][0]) : names.index(series[0][-1])]
@@ -83,7 +84,7 @@ def _detect(table: Table, names: list[str], complete: bool) -> list[str]:
     span = names[names.index(binary[0]) : names.index(binary[-1]) + 1]
     if not complete and (len(series) > 1 or any(share[name] <= 0.75 for name in span)):
         raise table.file.error(line, f"it is not clear which of {listing(binary)} are the occasions. {_WAY_OUT}")
-    if not complete:
+    if not complete or span != names:
         warn(
             f"{table.file.name}: the {len(span)} columns from {span[0]!r} to {span[-1]!r} were taken for "
             f"occasions, oldest first, but a 0/1 covariate would look the same. {_WAY_OUT}"

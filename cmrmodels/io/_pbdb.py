@@ -170,7 +170,7 @@ def _not_occurrences(file: File, layout: Layout) -> DataError:
     return file.error(
         layout.header_line,
         "no column has a name such as 'accepted_name', 'genus' or 'max_ma', so this is not a list of occurrences with "
-        f"its header. The first cells are {listing(layout.names, 5)}.",
+        f"its header. The first cells are {listing((name[:40] for name in layout.names), 5)}.",
     )
 
 
@@ -191,6 +191,8 @@ def _frame(table: Table) -> pd.DataFrame:
         elif name.endswith("_rank"):
             table.columns[source] = Column.of(_expand(name, code) for code in table.cells(source).text())
         values[name] = table.numbers(source).astype(float) if name in _NUMERIC else table.values(source)
+        if name == "cc" and isinstance(column, Column) and _na_is_namibia(table, source):
+            values[name] = pd.Series(values[name]).astype(object).mask(column.text() == "NA", "NA").infer_objects()
     if compact and "identified_name" in values and "accepted_name" in values:
         # The compact form leaves out the identification where it is the accepted name.
         same = pd.isna(values["identified_name"])
@@ -204,8 +206,13 @@ def _frame(table: Table) -> pd.DataFrame:
     return pd.DataFrame(values, copy=False)
 
 
+def _na_is_namibia(table: Table, countries: str) -> bool:
+    """The database leaves missing cells empty. If other columns have NA, the file has been through R."""
+    return [name for name, c in table.columns.items() if isinstance(c, Column) and "NA" in c.cells] == [countries]
+
+
 def _expand(name: str, cell: str) -> str:
     """A rank without its code, or an identifier without its prefix: 5 is a genus, and occ:12 is 12."""
     if name.endswith("_rank"):
-        return _RANKS.get(int(cell), cell) if cell.isascii() and cell.isdigit() and len(cell) < 3 else cell.lower()
+        return _RANKS.get(int(float(cell)), cell) if re.fullmatch(r"[0-9]{1,2}(\.0+)?", cell) else cell.lower()
     return cell[4:] if cell[3:4] == ":" and cell[4:].isdigit() else cell

@@ -194,3 +194,15 @@ def test_writer_refuses(tmp_path):
     with pytest.raises(FileExistsError):
         data.to_inp(path, groups="sex")
     assert [file.read_text() for file in tmp_path.iterdir()] == ["mine"]
+
+
+def test_resaved_files_give_the_same_fit(shared, tmp_path):
+    data = cmr.read_histories(shared / "inputs/dipper.inp", groups={"sex": ["Male", "Female"]})
+    table = data.to_frame()
+    wide = pd.DataFrame(data.seen.astype(int), columns=[f"Y{i}" for i in range(1, 8)]).assign(sex=table["sex"])
+    data.to_inp(tmp_path / "a.inp")
+    table.to_csv(tmp_path / "b.csv", sep=";", encoding="utf-16", index=False)
+    wide.to_csv(tmp_path / "c.tsv", sep="\t", lineterminator="\r")
+    for path in tmp_path.iterdir():
+        fit = cmr.CJS.from_formula("phi ~ sex, p ~ 1", cmr.read_histories(path)).fit()
+        pd.testing.assert_series_equal(fit.params, cmr.CJS.from_formula("phi ~ sex, p ~ 1", data).fit().params)

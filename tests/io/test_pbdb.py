@@ -21,7 +21,7 @@ TABLE = pd.DataFrame(
 METADATA = '"Data License","CC0"\n"Parameters:"\n"","taxon_reso","genus"\n"Records Returned","2"\n"Records:"\n'
 COMPACT = [
     {"oid": "occ:1", "idn": "cf. Alpha sp.", "tna": "Alpha", "rnk": 5, "eag": 72.2, "lag": 66},
-    {"oid": "occ:2", "tna": "Beta una", "rnk": 3, "eag": 66, "lag": 61.66},
+    {"oid": "occ:2", "tna": "Beta una", "rnk": 3.0, "eag": 66, "lag": 61.66},
 ]
 
 
@@ -84,3 +84,8 @@ def test_real_downloads(shared):
     chordates = cmr.read_pbdb(shared / "inputs/pbdb_chordates.csv")
     assert (len(chordates), chordates["genus"].isna().sum(), chordates["genus"].nunique()) == (400, 42, 85)
     pd.testing.assert_frame_equal(chordates, pd.read_csv(shared / "inputs/pbdb_chordates.csv"))
+
+
+def test_namibia_is_not_missing(tmp_path):
+    assert read(tmp_path, "genus,cc,note\nAlpha,NA,\nBeta,US,x")["cc"].tolist() == ["NA", "US"]
+    assert read(tmp_path, "genus,cc,note\nAlpha,NA,NA\nBeta,US,x")["cc"].isna().tolist() == [True, False]

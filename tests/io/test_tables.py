@@ -154,6 +154,8 @@ def test_frequency_columns_of_groups(tmp_path):
         ("0,1,1\n1,0,1\n", "line 1: this looks like data"),
         ("0110,3\n1010,2\n", "line 1: this looks like data"),
         ("y1,y2,y3\n1,0,1\n0,1,2\n1,1,0", "line 3: '2' in column 'y3'"),
+        ("y1,y2,wet1,wet2\n0,3,1,0\n2,1,0,1", "not clear which"),
+        ("ch\n" + "1" * 200_000, "line 2: .* beyond the limits"),
         ("y1,y2\n1,\n1,1", "line 2: .* no 0 at all"),
         ("id,history\na,0110", "Rename the column of histories"),
         ("\n \n", "is empty"),
@@ -162,7 +164,7 @@ def test_frequency_columns_of_groups(tmp_path):
         (b"PK\x03\x04broken", "xlsx|excel"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1", r"\.xls\)"),
     ],
-    ids=range(22),
+    ids=range(24),
 )
 def test_errors(tmp_path, either_size, text, message):
     with pytest.raises(CMRError, match=message):
@@ -252,3 +254,26 @@ def test_large_files_read_as_small_ones(tmp_path, monkeypatch, end):
     monkeypatch.setattr(_text, "_SMALL", 200)
     pd.testing.assert_frame_equal(read_table(path), small)
     assert small.iloc[-1].tolist()[:5] == [7, 1000, "padded", "12345678901234567890", True]
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("level\n1,5\n2,25\nNA", {"level": [1.5, 2.25, np.nan]}),
+        ("Sea level in metres\nlevel\n1\n2", {"level": [1, 2]}),
+        ("a,b\n" + "\n" * 500 + "1,2", {"a": [1], "b": [2]}),
+        (
+            "stage,level,n\nDanian,,\nYpresian,3,1",
+            {"stage": ["Danian", "Ypresian"], "level": [np.nan, 3], "n": [np.nan, 1]},
+        ),
+    ],
+    ids=range(4),
+)
+def test_sparse_layouts(tmp_path, text, expected):
+    pd.testing.assert_frame_equal(read_table(save(tmp_path, text)), pd.DataFrame(expected))
+
+
+@pytest.mark.parametrize("text", ['"ch" "at"\n"1" "10" "CH"\n"2" "01" "DE"', "at,y1,y2\nCH,1,0\nDE,0,1"])
+def test_values_are_not_taken_for_names(tmp_path, text):
+    data = cmr.read_histories(save(tmp_path, text))
+    assert (data.ch.tolist(), data.unit_data["at"].tolist()) == (["10", "01"], ["CH", "DE"])

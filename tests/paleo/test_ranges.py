@@ -43,3 +43,35 @@ def test_errors():
         extant(cmr.Histories(["11"]))
     with pytest.raises(ModelError, match="alpha"):
         range_intervals(None, alpha=95)
+
+
+def test_cjs_by_the_textbook_recursion():
+    data = cmr.datasets.twenty_taxa()
+    results = cmr.CJS.from_formula("phi ~ 1, p ~ 1", data).fit()
+    phi, p = (results.predict(name)["estimate"].item() for name in ("phi", "p"))
+    never_again = [1.0]
+    for _ in range(7):
+        never_again.insert(0, 1 - phi + phi * (1 - p) * never_again[0])
+    # Taxon B was seen at the second occasion only.
+    expected = [NAN] + [(phi * (1 - p)) ** (t - 1) * never_again[t] / never_again[1] for t in range(1, 8)]
+    np.testing.assert_allclose(extant(results).iloc[1], expected, rtol=1e-6)
+    assert pd.isna(range_intervals(results)["earliest"].iloc[1])
+
+
+def test_probabilities_and_intervals_are_calibrated():
+    random = np.random.default_rng(3)
+    # Births outside the study keep the standing diversity constant within it.
+    birth = random.integers(-40, 12, 20_000)
+    death = birth + random.geometric(0.2, len(birth)) - 1
+    alive = (birth[:, None] <= np.arange(12)) & (np.arange(12) <= death[:, None])
+    seen = alive & (random.random(alive.shape) < 0.35)
+    alive, seen = alive[seen.any(axis=1)], seen[seen.any(axis=1)]
+    results = cmr.Pradel.from_formula("phi ~ 1, gamma ~ 1, p ~ 1", cmr.Histories(seen)).fit()
+    probability = extant(results).to_numpy()
+    for low in np.arange(0, 0.6, 0.2):
+        cells = (probability > low) & (probability <= low + 0.2)
+        assert alive[cells].mean() == pytest.approx(probability[cells].mean(), abs=0.03)
+    limits = range_intervals(results, alpha=0.1)
+    first, last = alive.argmax(axis=1) + 1, 12 - alive[:, ::-1].argmax(axis=1)
+    assert 0.9 <= (limits["earliest"] <= first).mean() < 0.99
+    assert 0.9 <= (limits["latest"] >= last).mean() < 0.99
