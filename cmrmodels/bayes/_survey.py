@@ -211,7 +211,9 @@ def _read_known(table: pd.DataFrame | None, strata: Hashable, labels: pd.Index, 
     for axis, kind in [(table.index, "stratum"), (table.columns, "species")]:
         if axis.has_duplicates:
             raise DataError(f"known_present lists {kind} {listing(axis[axis.duplicated()])} more than once.")
-    rows = labels.get_indexer(table.index)
+    # Not get_indexer, which would match row numbers to the age bins that contain them.
+    position = {label: row for row, label in enumerate(labels)}
+    rows = np.array([position.get(label, -1) for label in table.index], dtype=int)
     if (rows < 0).any():
         raise DataError(
             f"known_present has rows for {listing(table.index[rows < 0])}, but the strata in {strata!r} are "

@@ -61,6 +61,10 @@ def test_bad_counts_are_named(column, value, message):
         ({"unidentified": ["sp"]}, "must map"),
         ({"unidentified": {"sp": ["Aus"]}, "response": "presence"}, "needs counts"),
         ({"known_present": pd.DataFrame({"Aus": [1, 0]})}, "Index it by stratum"),
+        (
+            {"table": TABLE.assign(bed=pd.cut([0, 1, 0], [-1, 0, 1])), "known_present": pd.DataFrame({"Aus": [1, 0]})},
+            "Index it by stratum",
+        ),
         ({"known_present": pd.DataFrame({"Cus": [1]}, ["upper"])}, "'Cus' of known_present"),
         ({"known_present": pd.DataFrame({"Aus": [2]}, ["upper"])}, "2 for 'Aus' in stratum 'upper'"),
         ({"known_present": pd.DataFrame({"Aus": [np.nan]}, ["upper"])}, "nan for 'Aus'"),
