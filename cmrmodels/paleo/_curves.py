@@ -28,7 +28,7 @@ def add_curve(
     *,
     age: str | None = None,
     columns: Any = None,
-    over: str = "bins",
+    over: str = "bin",
     method: str = "integral",
 ) -> AnyHistories:
     """The same histories, with the averages of a curve as new columns of ``time_data``.
@@ -46,9 +46,10 @@ def add_curve(
         The column of ages. Needed unless just one has a name such as ``age`` or ``Ma``.
     columns : str, list or mapping, optional
         The columns to average, or a mapping from new name to column. By default all the other numeric ones.
-    over : {"bins", "intervals"}
-        Average from base to top of each bin, which suits ``p``, or from each bin's midpoint to that of the next, which
-        suits ``phi``, ``f`` and ``lambda``. The last bin starts no interval, and gets NaN.
+    over : {"bin", "interval_after", "interval_before"}
+        Average from base to top of each bin, which suits ``p``; from its midpoint to that of the next bin, which suits
+        ``phi``, ``f`` and ``lambda``; or from that of the previous one, which suits ``gamma``. The bin at the end that
+        has no such interval gets NaN.
     method : {"integral", "points"}
         The mean over time of the straight lines between the points, so that a densely sampled stretch has no extra
         weight. Or the plain mean of the points that fall in the bin.
@@ -63,12 +64,13 @@ def add_curve(
     1         20      10      50.0
     2         10       0      20.0
     """
-    check_choice("over", over, ["bins", "intervals"])
+    check_choice("over", over, ["bin", "interval_after", "interval_before"])
     check_choice("method", method, ["integral", "points"])
     if not isinstance(data, Histories):
         raise DataError(f"add_curve() takes the Histories first and then the curve, got a {type(data).__name__}.")
     base, top = bin_ages(data, "add_curve()")
-    if over == "intervals":
+    rows = {"bin": slice(None), "interval_after": slice(None, -1), "interval_before": slice(1, None)}[over]
+    if over != "bin":
         base, top = ((base + top) / 2)[:-1], ((base + top) / 2)[1:]
     table = read_table(curve) if isinstance(curve, str | os.PathLike) else _as_table(curve)
     age = _age_column(table, age)
@@ -83,8 +85,8 @@ def add_curve(
             raise DataError(f"time_data already has {name!r}. Choose a name with columns={{'new_name': {column!r}}}.")
         points = pd.DataFrame({"age": ages, "value": _numbers(table, column)}).dropna()
         means = _average(points, base, top, method)
-        _warn_of_gaps(name, points["age"].to_numpy(), means, base, top, data.times)
-        time_data[name] = np.r_[means, [np.nan] * (over == "intervals")]
+        _warn_of_gaps(name, points["age"].to_numpy(), means, base, top, data.times[rows])
+        time_data[name] = pd.Series(means, data.times[rows])
     new = copy.copy(data)
     new._time_data = time_data
     return new
@@ -169,8 +171,6 @@ def _warn_of_gaps(name: Any, ages: Array, means: Array, base: Array, top: Array,
         "is the average of the part that the curve covers in": ~missing & (covered < 0.99),
         "is interpolated, with no point of the curve inside, in": ~missing & pointless,
     }
-    found = [
-        f"{text} {listing(times[: len(base)][rows], 5, quote=False)}" for text, rows in cases.items() if rows.any()
-    ]
+    found = [f"{text} {listing(times[rows], 5, quote=False)}" for text, rows in cases.items() if rows.any()]
     if found:
         warn(f"{name!r} {'; it '.join(found)}.")

@@ -9,6 +9,11 @@ from cmrmodels.exceptions import DataError, DataWarning
 from cmrmodels.paleo import add_curve
 
 DATA = cmr.Histories(["111"], time_data={"max_ma": [30, 20, 6], "min_ma": [20, 6, 0]})
+SPANS = {
+    "bin": [(30, 20), (20, 6), (6, 0)],
+    "interval_after": [(25, 13), (13, 3), None],
+    "interval_before": [None, (25, 13), (13, 3)],
+}
 
 
 @given(st.dictionaries(st.integers(1, 29), st.floats(-100, 100), max_size=10))
@@ -17,10 +22,10 @@ def test_against_a_fine_grid(points):
     curve = pd.Series(points | {0: 1.0, 30: 2.0}, name="level")
     grid = np.arange(0.005, 30, 0.01)
     line = np.interp(grid, curve.sort_index().index, curve.sort_index())
-    for over, spans in [("bins", [(30, 20), (20, 6), (6, 0)]), ("intervals", [(25, 13), (13, 3)])]:
-        expected = [line[(grid < old) & (grid > young)].mean() for old, young in spans]
+    for over, spans in SPANS.items():
+        expected = [line[(grid < span[0]) & (grid > span[1])].mean() if span else np.nan for span in spans]
         found = add_curve(DATA, curve, over=over).time_data["level"]
-        np.testing.assert_allclose(found, [*expected, np.nan][:3], atol=1e-9)
+        np.testing.assert_allclose(found, expected, atol=1e-9)
     assert "level" not in DATA.time_data
 
 
