@@ -1,0 +1,102 @@
+"""The distribution of a statistic under the fitted model, from data that are simulated and fitted again."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from cmrmodels._util import Array, Seed
+from cmrmodels.core._family import Family
+from cmrmodels.core._laplace import RandomEffects
+from cmrmodels.core._likelihood import Likelihood
+from cmrmodels.core._results import Results
+from cmrmodels.core._simulate import Simulator
+from cmrmodels.exceptions import ModelError
+from cmrmodels.inference._replicates import refit, run_replicates
+
+Statistic = Callable[[Likelihood, Array], Array]
+N_BOOT = 200
+# Below this a statistic is 0 but for the optimiser's tolerance.
+NEGLIGIBLE = 1e-4
+
+
+@dataclass(frozen=True)
+class Options:
+    n_boot: int | None
+    seed: Seed
+    n_jobs: int
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """Observed statistics, of which the last is the test's own, and a row of them for each replicate."""
+
+    observed: Array
+    simulated: Array
+    n_failed: int
+    notes: tuple[str, ...]
+
+    @property
+    def testable(self) -> Array:
+        """False where the model is saturated, and so fits most of its own replicates perfectly, and these data too."""
+        return np.maximum(np.median(self.simulated, axis=0), self.observed) > NEGLIGIBLE
+
+    @property
+    def pvalues(self) -> Array:
+        """The data count as one more replicate. That keeps the level for any number of them, and P above 0."""
+        as_large = (self.simulated >= self.observed - NEGLIGIBLE / 100).sum(axis=0)
+        return np.where(self.testable, (as_large + 1) / (len(self.simulated) + 1), np.nan)
+
+    @property
+    def c_hats(self) -> Array:
+        mean = self.simulated.mean(axis=0)
+        return self.observed / np.where(self.testable & (mean > NEGLIGIBLE) & np.isfinite(mean), mean, np.nan)
+
+
+def why_not_simulated(results: Results) -> str | None:
+    model = results.model
+    if type(model).draw is Family.draw:
+        return f"{type(model).__name__} does not define draw(theta, sample, rng), so it cannot simulate."
+    if model._likelihood.layout.source.columns:
+        return "A model made from design matrices cannot be refitted to simulated data. Make it with from_formula()."
+    return None
+
+
+def reference(results: Results, statistic: Statistic, options: Options) -> Reference:
+    if reason := why_not_simulated(results):
+        raise ModelError(f"This test takes its P value from simulation. {reason}")
+    likelihood, z = results.model._likelihood, results._estimate.z
+    observed, n_boot = statistic(likelihood, z), N_BOOT if options.n_boot is None else options.n_boot
+    if not np.isfinite(observed).all():
+        raise ModelError(
+            "Some histories are so improbable that the statistic overflows, as happens with hundreds of occasions. "
+            'Use a test that does not look at whole histories, such as gof("frequencies").'
+        )
+    job = partial(_replicate, results, Simulator(likelihood, z), statistic)
+    found = run_replicates(job, n_boot, seed=options.seed, n_jobs=options.n_jobs, label="Goodness of fit")
+    if not found.values:
+        raise ModelError(f"None of the {n_boot:,} simulated data sets could be fitted: {found.reasons()}")
+    used = len(found.values)
+    notes = [f"P comes from {used:,} data sets simulated from the fit, so it cannot be below {1 / (used + 1):.2g}."]
+    if found.failures:
+        notes.append(f"{len(found.failures):,} of {n_boot:,} replicates failed, and were left out: {found.reasons()}")
+    if len(found.failures) > n_boot / 10:
+        notes.append("So many failures may bias the result. Try a simpler model.")
+    return Reference(observed, np.array(found.values), len(found.failures), tuple(notes))
+
+
+def _replicate(results: Results, simulator: Simulator, statistic: Statistic, rng: np.random.Generator) -> Array:
+    likelihood, variances = results.model._likelihood, results._estimate.variances
+    if variances is not None:
+        # Predicted effects are shrunk, so data drawn from them would vary less than the model says. Draw new ones.
+        z, sd = results._estimate.z.copy(), np.exp(variances.log_variance / 2)[RandomEffects.of(likelihood).term_of]
+        z[likelihood.coordinates.random] = rng.normal(0, sd)
+        if likelihood.limits is not None and likelihood.limits.value(z) == -np.inf:
+            raise ModelError("The random effects that were drawn take a parameter beyond its limits.")
+        simulator = Simulator(likelihood, z)
+    model, z, _ = refit(results, simulator.draw(rng))
+    values = statistic(model._likelihood, z)
+    if np.isnan(values).any():
+        raise ModelError("The statistic could not be computed.")
+    return values

@@ -1,0 +1,119 @@
+"""The two measures of fit that any family has: the deviance of whole histories, and Fletcher's c-hat."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy.special import xlogy
+
+from cmrmodels._util import Array
+from cmrmodels.classic import GofTest
+from cmrmodels.core._likelihood import Likelihood
+from cmrmodels.core._results import Results
+from cmrmodels.exceptions import ModelError
+from cmrmodels.inference._gof_bootstrap import Options, reference
+from cmrmodels.inference._gof_cells import covariates, standard_test
+from cmrmodels.inference._gof_histories import free_cells, has_removals, history_cells, why_not_by_history
+from cmrmodels.inference._gof_pearson import CARRY, simulated_test
+
+_SUGGESTS = (
+    "The histories vary more than the model allows: a term is missing, units differ in ways that no covariate "
+    f"records, or they are not independent. residuals() may show where. {CARRY}"
+)
+
+
+def _need_cohorts(results: Results, what: str) -> None:
+    if reason := why_not_by_history(results.model._likelihood):
+        own = standard_test(results.model) != "bootstrap"
+        ways = ["use the standard test, gof()"] * own
+        ways += ["test the model without individual covariates, or with them cut into a few classes"] * bool(
+            covariates(results.model._likelihood)
+        )
+        advice = f" Instead, {', or '.join(ways)}." * bool(ways)
+        raise ModelError(f"{what} is not defined for this model. {reason}{advice}")
+
+
+def _deviance(likelihood: Likelihood, z: Array) -> Array:
+    cells = history_cells(likelihood, z)
+    return np.array([2 * (xlogy(cells.observed, cells.observed) - xlogy(cells.observed, cells.expected)).sum()])
+
+
+def deviance(results: Results, options: Options) -> GofTest:
+    _need_cohorts(results, "The deviance")
+    found = reference(results, _deviance, options)
+    simulated, notes = found.simulated[:, 0], []
+    cells = history_cells(results.model._likelihood, results._estimate.z)
+    if (rare := cells.observed @ (cells.expected < 1) / cells.observed.sum()) > 0.1:
+        notes.append(
+            f"{rare:.0%} of the units have a history that is expected less than once. On such sparse data the test is "
+            "conservative, and c-hat runs low."
+        )
+    summary = {
+        "observed": found.observed,
+        "simulated_mean": simulated.mean(),
+        "simulated_95": np.quantile(simulated, 0.95),
+    }
+    return simulated_test(
+        found,
+        name="Bootstrap of the deviance",
+        table=pd.DataFrame(summary),
+        details=pd.DataFrame({"deviance": simulated}),
+        interpretation=_SUGGESTS,
+        notes=tuple(notes),
+    )
+
+
+def _pearson_sums(likelihood: Likelihood, z: Array) -> tuple[float, float]:
+    """Pearson's χ², and Σ O/E less the number of cohorts. Histories that did not occur add nothing to that sum."""
+    cells = history_cells(likelihood, z)
+    seen = cells.observed > 0
+    with np.errstate(divide="ignore", over="ignore"):
+        ratios = (cells.observed[seen] / cells.expected[seen]).sum()
+    return float(cells.chi2.sum()), float(ratios - len(np.unique(cells.part)))
+
+
+def _dispersion(likelihood: Likelihood, z: Array) -> Array:
+    """Fletcher's c-hat, but for a factor that the design fixes."""
+    chi2, ratios = _pearson_sums(likelihood, z)
+    return np.array([chi2 / ratios if ratios > 0 else 0.0])
+
+
+def fletcher(results: Results, options: Options) -> GofTest:
+    """c-hat = (χ²/df) / (1 + s̄), where s̄ is the sum of (O − E)/E over all possible histories, per free cell."""
+    likelihood, what = results.model._likelihood, "Fletcher's c-hat"
+    _need_cohorts(results, what)
+    if results._estimate.variances is not None:
+        raise ModelError(f'{what} needs degrees of freedom, which random effects leave unknown. Use gof("bootstrap").')
+    if has_removals(likelihood):
+        raise ModelError(
+            f"{what} is not defined with removals, which the model gives no probability. "
+            'Use gof() or gof("bootstrap"), which allow for them.'
+        )
+    chi2, ratios = _pearson_sums(likelihood, results._estimate.z)
+    if not np.isfinite(chi2 + ratios):
+        raise ModelError(f"{what} overflows, because some histories are so improbable. Use gof().")
+    # N is estimated from the number of units seen, which is not among the cells.
+    sizes = likelihood.coordinates.spans[likelihood.size_name] if likelihood.size_name else slice(0, 0)
+    cells = free_cells(likelihood)
+    df = max(cells - results.k_estimable + sizes.stop - sizes.start, 0)
+    defined = df > 0 and ratios > 0
+    row = {
+        "pearson_c_hat": chi2 / df if defined else np.nan,
+        "s_bar": ratios / cells - 1 if defined else np.nan,
+        "c_hat": chi2 / ratios * cells / df if defined else np.nan,
+    }
+    notes = ["This is an estimate of overdispersion, not a test. Pass n_boot= for a P value by simulation."]
+    test = GofTest(
+        name=what,
+        statistic=chi2,
+        df=df,
+        pvalue=np.nan,
+        c_hat=row["c_hat"],
+        table=pd.DataFrame([row]),
+        interpretation=_SUGGESTS,
+        notes=tuple(notes) if defined else ("The model leaves no degrees of freedom to estimate c-hat with.",),
+    )
+    if options.n_boot is None or not defined:
+        return test
+    found = reference(results, _dispersion, options)
+    return replace(test, pvalue=float(found.pvalues[0]), n_failed=found.n_failed, notes=found.notes)
