@@ -190,7 +190,7 @@ def _frame(table: Table) -> pd.DataFrame:
                 table.columns[source] = Column(cells, column.codes)
         elif name.endswith("_rank"):
             table.columns[source] = Column.of(_expand(name, code) for code in table.cells(source).text())
-        values[name] = table.numbers(source).astype(float) if name in _NUMERIC else table.values(source)
+        values[name] = table.numbers(source).astype(float, copy=False) if name in _NUMERIC else table.values(source)
         if name == "cc" and isinstance(column, Column) and _na_is_namibia(table, source):
             values[name] = pd.Series(values[name]).astype(object).mask(column.text() == "NA", "NA").infer_objects()
     if compact and "identified_name" in values and "accepted_name" in values:

@@ -56,7 +56,9 @@ def split_columns(
         if blank.any():
             blank &= is_blank(column)
         columns.append(column)
-    lines = layout.first_line + np.arange(len(frame)) + np.cumsum(breaks) - breaks
+    lines = np.arange(layout.first_line, layout.first_line + len(frame))
+    if breaks.any():
+        lines += np.cumsum(breaks) - breaks
 
     # Counting separators shows cheaply that no row is short; only a doubt is worth a second pass.
     separators = _count(content, start, layout.separator) - quoted_separators

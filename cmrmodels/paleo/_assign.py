@@ -64,10 +64,14 @@ def assign(occurrences: pd.DataFrame, bins: pd.DataFrame, rule: str) -> Assignme
         return Assignment(_by_age(old, young, bins, rule), by_name)
     # A download carries the ages of the chart of its day, which can put a stage's fossils in its neighbour.
     early_ages, late_ages = (np.array([ages_of(name) for name in part]) for part in (early_names, late_names))
+    rest = np.flatnonzero(by_name < 0)
+    early, late, single, old, young = early[rest], late[rest], single[rest], old[rest], young[rest]
     base, top = early_ages[early, 0], np.where(single, early_ages[early, 1], late_ages[late, 1])
     redated = (base > top) & (on_chart(bins[["max_ma", "min_ma"]]) | np.isnan(old + young))
     by_age = _by_age(np.where(redated, base, old), np.where(redated, top, young), bins, "majority")
-    return Assignment(np.where((by_name >= 0) | (by_age == UNDATED), by_name, by_age), by_name)
+    position = by_name.copy()
+    position[rest] = np.where(by_age == UNDATED, by_name[rest], by_age)
+    return Assignment(position, by_name)
 
 
 def _intervals(occurrences: pd.DataFrame) -> tuple[tuple[Array, list], tuple[Array, list]] | None:
@@ -108,7 +112,8 @@ def _ages(occurrences: pd.DataFrame) -> tuple[Array, Array]:
     ages = []
     for name in ("max_ma", "min_ma"):
         column = occurrences[find_column(occurrences, name)]
-        numbers = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
+        converted = column if column.dtype.kind == "f" else pd.to_numeric(column, errors="coerce")
+        numbers = converted.to_numpy(float, na_value=np.nan)
         if (bad := ~(np.isfinite(numbers) & (numbers >= 0)) & column.notna().to_numpy()).any():
             raise DataError(
                 f"row {plain(column.index[bad.argmax()])!r} of {name!r} is {plain(column.iloc[bad.argmax()])!r}, but "

@@ -107,13 +107,18 @@ def find_taxa(occurrences: pd.DataFrame, rank: str) -> Taxa:
     if is_latin and own_column and _are_labels(texts, depth or 1):
         is_latin = False
         notes.append(f"The values of {column!r} are not Latin names, so each was taken as it stands.")
-    read = [_read(text, (depth or 1) if is_latin else None, own_column) for text in texts]
+    # Two flat lists, because a tuple kept for each of many names keeps the garbage collector busy.
+    read, doubts = [], []
+    for text in texts:
+        name, doubt = _read(text, (depth or 1) if is_latin else None, own_column)
+        read.append(name)
+        doubts.append(doubt)
 
-    found = {name for name, _ in read if name is not _NO_NAME and name is not _STAND_IN}
-    names = sorted(found, key=lambda name: (isinstance(name, str), name))
+    found = set(read) - {_NO_NAME, _STAND_IN}
+    names = sorted(found, key=str if len(set(map(type, found))) > 1 else None)
     number = {name: i for i, name in enumerate(names)} | {_NO_NAME: UNIDENTIFIED, _STAND_IN: PLACEHOLDER}
-    taxon = np.array([number[name] for name, _ in read])[codes]
-    doubtful = np.array([doubt for _, doubt in read])[codes]
+    taxon = np.array([number[name] for name in read])[codes]
+    doubtful = np.array(doubts)[codes]
     if ranks is not None and depth is not None:
         rank_codes, rank_names = distinct(occurrences[ranks])
         coarse = np.array(
@@ -122,7 +127,9 @@ def find_taxa(occurrences: pd.DataFrame, rank: str) -> Taxa:
         taxon = np.where(coarse[rank_codes] & (taxon >= 0), UNIDENTIFIED, taxon)
     if is_latin and (identified := find_column(occurrences, "identified_name")) not in (None, column):
         doubtful |= _doubts(occurrences[identified], depth, taxon, number)
-    return Taxa(names, taxon, doubtful & (taxon >= 0), str(column), notes, _merges(texts, read) if own_column else [])
+    return Taxa(
+        names, taxon, doubtful & (taxon >= 0), str(column), notes, _merges(texts, read, doubts) if own_column else []
+    )
 
 
 def _are_labels(texts: list, depth: int) -> bool:
@@ -211,11 +218,11 @@ def _doubts(identified: pd.Series, depth: int | None, taxon: Array, number: dict
     return np.array(doubted)[codes] == taxon
 
 
-def _merges(texts: list, read: list[tuple[Any, bool]]) -> list[str]:
+def _merges(texts: list, read: list, doubts: list[bool]) -> list[str]:
     """Tell of spellings that were merged, other than by dropping a qualifier."""
     first: dict[str, str] = {}
     merged = []
-    for text, (name, doubt) in zip(texts, read, strict=True):
+    for text, name, doubt in zip(texts, read, doubts, strict=True):
         if isinstance(name, str) and not doubt and first.setdefault(name, text) != text:
             merged.append(f"{first[name]!r} with {text!r}")
     return [f"Merged names that differ in case, subgenus or ending: {listing(merged, 3, quote=False)}."] * bool(merged)
