@@ -22,7 +22,8 @@ _SUGGESTS = {
     "(try covariates or a mixture in p)",
     "2.CT": "being seen changes the chance of being seen next time, as with trap response or unequal detection "
     "(try covariates or a mixture in p)",
-    "2.CL": "units that were missed stay unseen for longer or shorter than the others, as with temporary absence",
+    "2.CL": "units that were missed stay unseen for longer or shorter than the others, as with a lasting "
+    "response to being seen, or temporary absence",
 }
 _SUMS = {name: [name] for name in _SUGGESTS} | {
     "TEST 3": ["3.SR", "3.Sm"],

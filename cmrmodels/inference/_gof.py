@@ -60,7 +60,7 @@ def gof(results: Results, method: str | None, *, n_boot: int | None, seed: Seed,
         return replace(test, notes=(*test.notes, *unused))
     if not results.converged:
         raise ModelError(
-            "This fit did not converge, so its expected counts would be blamed on the model. Fit it again with a larger "
-            "maxiter, more restarts or fewer terms."
+            "This fit did not converge, so its expected counts would be blamed on the model. Fit it again with a "
+            "larger maxiter, more restarts or fewer terms."
         )
     return _ON_CELLS[method](followed_to_the_end(results), Options(n_boot, seed, n_jobs))

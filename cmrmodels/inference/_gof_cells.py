@@ -109,7 +109,9 @@ def by_class(likelihood: Likelihood, z: Array) -> tuple[list[Theta], Array]:
 def covariates(likelihood: Likelihood) -> list[str]:
     """The covariates by which the model tells units apart."""
     components = [predictor.component for predictor in likelihood.layout.predictors.values()]
-    return list(dict.fromkeys(name for c in components for name in c.variables("unit", "varying")))
+    names = dict.fromkeys(name for c in components for name in c.variables("unit", "varying"))
+    # The intercept of a ready-made design matrix comes as a covariate with one value for all.
+    return [name for name in names if likelihood.layout.source.covariate(name).values.shape[1] > 1]
 
 
 def covariate_table(likelihood: Likelihood, names: list[str], rows: Array) -> pd.DataFrame:

@@ -129,8 +129,8 @@ def free_cells(likelihood: Likelihood) -> float:
         return float((count - 1).sum())
     if count.sum() > _MOST_LISTED:
         raise ModelError(
-            "Fletcher's c-hat needs the number of histories that the model allows. With values fixed at 0 or 1, or in a "
-            f"family of your own, they have to be tried one by one, and there are {count.sum():.3g}. "
+            "Fletcher's c-hat needs the number of histories that the model allows. With values fixed at 0 or 1, or in "
+            f"a family of your own, they have to be tried one by one, and there are {count.sum():.3g}. "
             'Use gof("bootstrap").'
         )
     listed = [_listed(likelihood, sample.units(np.array([j])), open_[:, j], needed[:, j]) for j in range(len(rows))]

@@ -48,8 +48,8 @@ def _notes(results: Results, groups: Groups) -> Iterator[str]:
     by_history = not why_not_by_history(model._likelihood)
     within = f" in each group of {listing(groups.names)}" if groups.names else ""
     yield (
-        f"This tests the time-dependent model, in which {rate} and detection vary freely with time{within}, and not the "
-        f"fitted formulas. Its c-hat serves every model nested in that one.{f' {_INSTEAD}' * by_history}"
+        f"This tests the time-dependent model, in which {rate} and detection vary freely with time{within}, and not "
+        f"the fitted formulas. Its c-hat serves every model nested in that one.{f' {_INSTEAD}' * by_history}"
     )
     components = [predictor.component for predictor in layout.predictors.values()]
     # `seen` acts only within a season, or is 1 throughout.
@@ -57,8 +57,8 @@ def _notes(results: Results, groups: Groups) -> Iterator[str]:
     beyond += groups.individual + ["stay_away"] * ("stay_away" in layout.predictors)
     if beyond:
         yield (
-            f"The tested model has no {listing(dict.fromkeys(beyond))}. The fitted one does, so it may already explain a "
-            "failure, and c-hat may be too high for it."
+            f"The tested model has no {listing(dict.fromkeys(beyond))}. The fitted one does, so it may already "
+            "explain a failure, and c-hat may be too high for it."
         )
     if model.conditional_on == "last":
         yield (

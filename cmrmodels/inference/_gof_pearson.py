@@ -13,12 +13,13 @@ from cmrmodels.classic._contingency import LEAST_EXPECTED, chi2_pvalue
 from cmrmodels.classic._inputs import ratio
 from cmrmodels.core._likelihood import Likelihood
 from cmrmodels.core._results import Results
-from cmrmodels.inference._gof_bootstrap import Options, Reference, reference, why_not_simulated
+from cmrmodels.inference._gof_bootstrap import NEGLIGIBLE, Options, Reference, reference, why_not_simulated
 from cmrmodels.inference._gof_cells import Cells, Groups
 from cmrmodels.inference._gof_releases import recovery_cells
-from cmrmodels.inference._gof_visits import frequency_cells, is_counts, mackenzie_bailey_cells, visits_made
+from cmrmodels.inference._gof_visits import frequency_cells, is_counts, mackenzie_bailey_cells
 
 CARRY = "Lack of fit that no better model removes is overdispersion: carry c-hat with with_c_hat()."
+_RARE = 0.2
 _NOTHING = "The model has a parameter for every cell that could be compared, so nothing is left to test."
 
 
@@ -48,7 +49,7 @@ def _chi2(cells_of: Any, likelihood: Likelihood, z: Array) -> Array:
     """The statistic of each season, if the family has seasons, and last their total."""
     cells = cells_of(likelihood, z)
     seasons = len(likelihood.histories.seasons)
-    parts = np.bincount(cells.part, cells.chi2, seasons) if likelihood.family.seasonal else []
+    parts = np.bincount(cells.part, cells.chi2, seasons) if likelihood.family.seasonal else np.zeros(0)
     return np.r_[parts, cells.chi2.sum()]
 
 
@@ -110,12 +111,11 @@ def mackenzie_bailey(results: Results, options: Options) -> GofTest:
         notes.append("The order of a site's trials is unknown, so the cells are numbers of successes, not histories.")
     if seasonal:
         notes.append("Each season is tested on its own, so the order in which seasons follow one another is not.")
-    # Histories that are far too rare to expect each add 1/expected, and a few of those then make the whole statistic.
-    if (rare := cells.observed @ (cells.expected < 0.2)) > cells.observed.sum() / 5:
+    # A history that is far too rare to expect adds about 1/expected.
+    if (rare := cells.chi2 @ (cells.expected < _RARE)) > max(cells.chi2.sum() / 2, NEGLIGIBLE):
         notes.append(
-            f"{rare / cells.observed.sum():.0%} of the observations are in cells that expect fewer than 0.2, with up to "
-            f"{visits_made(likelihood.histories, seasonal)} visits to a site. P is valid, but c-hat is erratic. "
-            'gof("frequencies") has fuller cells.'
+            f"{rare / cells.chi2.sum():.0%} of the statistic comes from cells that expect fewer than {_RARE} sites. "
+            'P is valid, but c-hat is erratic. gof("frequencies") has fuller cells.'
         )
     return simulated_test(
         found,

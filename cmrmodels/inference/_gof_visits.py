@@ -12,7 +12,6 @@ from cmrmodels.core._likelihood import Likelihood
 from cmrmodels.core._simulate import removal_rates
 from cmrmodels.data._parse import to_strings
 from cmrmodels.data._rows import group_rows, pack_rows
-from cmrmodels.data._sample import Sample
 from cmrmodels.families._dynamic_occupancy import _projected
 from cmrmodels.inference._gof_cells import Cells, by_class
 
@@ -158,8 +157,3 @@ def _times_seen(p: Array, c: Array, removal: Array, size: int) -> Array:
         free[1 : top + 1] += caught * (1 - rate)
         removed[1 : top + 1] += caught * rate
     return free + removed
-
-
-def visits_made(sample: Sample, seasonal: bool) -> int:
-    """The most visits that a unit had within a season."""
-    return max(int(sample.surveyed[own].sum(axis=0).max()) for own in (sample.seasons if seasonal else [slice(None)]))
