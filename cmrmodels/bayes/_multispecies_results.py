@@ -176,7 +176,7 @@ class MultispeciesResults:
         summary.add_title("Multispecies occupancy")
         summary.add_dict(facts, ncols=1)
         summary.add_df(text)
-        summary.add_text(f"Posterior means and {100 * (1 - alpha):g}% credible intervals. See relative_abundance().")
+        summary.add_text(f"Posterior means and {100 * (1 - alpha):g}% credible intervals.")
         for problem in self._problems:
             summary.add_text(f"Warning: {problem}")
         return summary
