@@ -1,0 +1,103 @@
+"""The commands' arguments."""
+
+import argparse
+from typing import NoReturn
+
+from cmrmodels import __version__
+
+_SAME = (
+    "groups covariates occasions sheet encoding decimal time_data times intervals seasons varying rank bins rule "
+    "oldest youngest link fixed missing mixtures restarts maxiter c_hat alpha overwrite"
+)
+FLAGS = {name: "--" + name.replace("_", "-") for name in _SAME.split()}
+
+_EXAMPLES = """\
+examples:
+  cmrmodels fit CJS "phi ~ time, p ~ sex" birds.inp --groups sex=M,F --plot phi.png
+  cmrmodels fit Pradel "phi ~ time, gamma ~ time" pbdb.csv --rank genus --estimates extinction_rate -o rates.csv
+  cmrmodels compare CJS "phi ~ 1" "phi ~ time" birds.inp --groups sex=M,F --estimates phi
+
+exit status: 0 done; 1 bad input; 2 bad arguments; 3 a model did not converge or could not be fitted"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"cmrmodels: error: {message}. See '{self.prog} --help'.\n")
+
+
+def _names(text: str) -> list[str]:
+    names = [name.strip() for name in text.split(",")]
+    if not all(names):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list such as a,b,c")
+    return names
+
+
+def _pair(text: str) -> tuple[str, str]:
+    name, _, value = (part.strip() for part in text.rpartition("="))
+    if not name or not value:
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form NAME=VALUE")
+    return name, value
+
+
+def parser() -> argparse.ArgumentParser:
+    # Abbreviations would stop working when a later release adds an option.
+    look = {"epilog": _EXAMPLES, "formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
+    top = _Parser(prog="cmrmodels", description="Capture-mark-recapture and occupancy models.", **look)  # type: ignore[arg-type]
+    top.add_argument("--version", action="version", version=f"cmrmodels {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="{fit,compare}")
+    for name, purpose in {"fit": "Fit one model.", "compare": "Fit several models and rank them by AICc."}.items():
+        command = commands.add_parser(name, help=purpose, description=purpose, **look)  # type: ignore[arg-type]
+        command.add_argument("family", help="such as CJS, Pradel, JollySeber, BandRecovery, Occupancy or Closed")
+        each = "one for each model, " * (name == "compare")
+        count = 1 if name == "fit" else "+"
+        command.add_argument("formula", nargs=count, help=f'{each}in quotes, such as "phi ~ time, p ~ 1"')  # type: ignore[arg-type]
+        command.add_argument("data", help="a MARK .inp file, a CSV, TSV or Excel table, or with --rank occurrences")
+        _data_options(command)
+        _model_options(command, name == "fit")
+        _output_options(command)
+    return top
+
+
+def _data_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("reading the data").add_argument
+    add("--groups", action="append", metavar="[NAME=]A,B", help="the frequency columns; repeat for each factor")
+    add("--covariates", type=_names, metavar="A,B", help="the names of the covariate columns")
+    add("--occasions", metavar="N|PREFIX|A,B", help="the number of occasions, or their columns")
+    add("--sheet", help="the sheet of a workbook")
+    add("--encoding", help="such as cp1250, if it is neither Unicode nor Windows-1252")
+    add("--decimal", metavar="MARK", help="the decimal mark, if the file does not show it")
+    add("--time-data", metavar="FILE", help="a table with a row for each occasion")
+    add("--times", type=_names, metavar="COLUMN|A,B", help="the occasions' labels, or their column in --time-data")
+    add("--intervals", type=_names, metavar="COLUMN|1,2", help="the lengths between occasions, likewise")
+    add("--seasons", type=_names, metavar="COLUMN|1,1,2", help="each occasion's season, likewise")
+    add("--varying", type=_names, metavar="A,B", help="prefixes of columns such as date1, date2, ...")
+    add = command.add_argument_group("binning fossil occurrences").add_argument
+    add("--rank", help="bin a Paleobiology Database download at this rank, such as genus")
+    add("--bins", metavar="LEVEL|FILE", help="stage (default), epoch, period, era, or a table of bins")
+    add("--rule", help="auto (default), name, contained, majority or midpoint")
+    add("--oldest", metavar="NAME|MA", help="the first bin")
+    add("--youngest", metavar="NAME|MA", help="the last bin")
+
+
+def _model_options(command: argparse.ArgumentParser, single: bool) -> None:
+    add = command.add_argument_group("the model").add_argument
+    add("--link", type=_pair, action="append", metavar="PARAM=LINK", help="such as phi=cloglog; may be repeated")
+    add("--fixed", type=_pair, action="append", metavar="PARAM[:TIME]=VALUE", help="such as p=1 or p:1984=0; likewise")
+    add("--missing", choices=["raise", "drop"], help="what to do about missing covariates (default: raise)")
+    add("--mixtures", type=int, metavar="N", help="the number of latent classes")
+    add("--c-hat", type=float, metavar="C", help="inflate variances by C, and rank by QAICc")
+    if single:
+        add("--restarts", type=int, metavar="N", help="the number of further starting points")
+        add("--maxiter", type=int, metavar="N", help="the most Newton steps from each")
+
+
+def _output_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("output").add_argument
+    add("--estimates", type=_names, metavar="A,B", help="parameters or derived quantities to report and to plot")
+    add("--alpha", type=float, default=0.05, help="0.05 (default) gives 95%% intervals")
+    add("--format", choices=["text", "csv", "json", "latex", "html"], help="by default from --output, or else text")
+    add("-o", "--output", metavar="FILE", help="write here instead of to standard output")
+    add("--plot", metavar="FILE", help="write a figure: .png, .pdf or .svg")
+    add("--save", metavar="FILE", help="save the result for cmrmodels.load()")
+    add("--overwrite", action="store_true", help="replace files that exist")
+    add("--traceback", action="store_true", help="show where an error arose")

@@ -1,0 +1,123 @@
+"""From the text of the arguments to the library's data and options."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from cmrmodels import families, paleo
+from cmrmodels._cli._arguments import FLAGS
+from cmrmodels._util import suggest
+from cmrmodels.core import Model
+from cmrmodels.data import Recoveries
+from cmrmodels.exceptions import DataError, ModelError
+from cmrmodels.io import read_histories, read_pbdb, read_recoveries
+from cmrmodels.io._table import read_table
+from cmrmodels.paleo._timescale import LEVELS
+
+_FILE = ["sheet", "encoding", "decimal"]
+_HISTORIES = ["groups", "occasions", "time_data", "times", "intervals", "seasons", "varying"]
+_BINNING = ["bins", "rule", "oldest", "youngest"]
+
+
+def given(args: Namespace, names: list[str]) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(args, name)) is not None}
+
+
+def family_of(name: str) -> type[Model]:
+    for known in families.__all__:
+        if known.lower() == name.lower().replace("-", "").replace("_", ""):
+            return getattr(families, known)
+    raise ModelError(f"There is no family {name!r}. {suggest(name, families.__all__)}")
+
+
+def read_data(args: Namespace, family: type[Model]) -> Any:
+    if "~" in args.data[1:] and not Path(args.data).exists():
+        raise DataError(f"The last argument must be the data file, but {args.data!r} looks like a formula.")
+    for name in given(args, _BINNING if args.rank is None else _HISTORIES):
+        raise DataError(f"{FLAGS[name]} {'needs' if args.rank is None else 'cannot be used with'} --rank.")
+    if args.rank is not None:
+        options = {name: _typed(value) for name, value in given(args, _BINNING).items()}
+        if args.bins is not None and args.bins not in LEVELS:
+            if not Path(args.bins).expanduser().exists():
+                raise DataError(f"--bins {args.bins!r} is neither a file nor a level. {suggest(args.bins, LEVELS)}")
+            options["bins"] = read_table(args.bins)
+        occurrences = read_pbdb(args.data, **given(args, _FILE))
+        return paleo.bin_occurrences(occurrences, rank=args.rank, covariates=args.covariates, **options)
+
+    options = given(args, [*_FILE, "covariates", "varying"]) | _time_options(args)
+    if args.groups is not None:
+        options["groups"] = _groups(args.groups)
+    if args.occasions is not None:
+        options["occasions"] = _split(args.occasions) if "," in args.occasions else _typed(args.occasions)
+    if family._data_type is not Recoveries:
+        return read_histories(args.data, **options)
+    if "seasons" in options:
+        raise DataError(f"{family.__name__} has no seasons.")
+    return read_recoveries(args.data, **options)
+
+
+def model_options(args: Namespace, data: Any) -> dict[str, Any]:
+    options = given(args, ["missing", "mixtures"])
+    if args.link:
+        options["link"] = _once(args.link, "--link")
+    for where, text in _once(args.fixed or [], "--fixed").items():
+        param, _, time = where.partition(":")
+        if isinstance(value := _typed(text), str):
+            raise ModelError(f"--fixed {where}={text}: the value must be a number.")
+        label = next((own for own in data.times if str(own) == time), _typed(time))
+        options.setdefault("fixed", {}).setdefault(param, []).append(
+            {"value": value} | ({"time": label} if time else {})
+        )
+    return options
+
+
+def _time_options(args: Namespace) -> dict[str, Any]:
+    table = None if args.time_data is None else read_table(args.time_data)
+    options: dict[str, Any] = {}
+    for name, values in given(args, ["times", "intervals", "seasons"]).items():
+        if len(values) == 1 and table is not None and values[0] in table:
+            column = table[values[0]]
+            # No interval follows the last occasion, so that cell is blank.
+            options[name] = list(column.iloc[:-1] if name == "intervals" and pd.isna(column.iloc[-1]) else column)
+            if values[0] in ("time", "season", "duration"):
+                # It has become the built-in variable of that name, and a column beside it would be ambiguous.
+                table = table.drop(columns=values[0])
+        elif len(values) == 1 and isinstance(_typed(values[0]), str):
+            hint = "There is no --time-data." if table is None else suggest(values[0], table.columns)
+            raise DataError(f"{FLAGS[name]} {values[0]!r} is neither a list nor a column of --time-data. {hint}")
+        else:
+            typed = [_typed(value) for value in values]
+            options[name] = values if any(isinstance(value, str) for value in typed) else typed
+    return options if table is None else {**options, "time_data": table}
+
+
+def _groups(texts: list[str]) -> Any:
+    if all("=" in text for text in texts):
+        pairs = [(name.strip(), _split(labels)) for name, _, labels in (text.partition("=") for text in texts)]
+        return _once(pairs, "--groups")
+    if len(texts) > 1:
+        raise DataError("With several --groups, name each: --groups sex=M,M,F,F --groups site=a,b,a,b.")
+    return int(texts[0]) if texts[0].isdecimal() else _split(texts[0])
+
+
+def _once(pairs: list[tuple[str, Any]], flag: str) -> dict[str, Any]:
+    names = [name for name, _ in pairs]
+    for name in (name for name in names if names.count(name) > 1):
+        raise ModelError(f"{flag} gives {name!r} more than once.")
+    return dict(pairs)
+
+
+def _split(text: str) -> list[str]:
+    return [part.strip() for part in text.split(",")]
+
+
+def _typed(text: str) -> int | float | str:
+    # Python would read the label 2019_20 as a number.
+    for kind in (int, float) if "_" not in text else ():
+        try:
+            return kind(text)
+        except ValueError:
+            continue
+    return text

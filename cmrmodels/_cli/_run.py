@@ -1,0 +1,102 @@
+"""Carrying out a command: check where the output goes, fit, and write."""
+
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from cmrmodels import plots
+from cmrmodels._cli._inputs import family_of, given, model_options, read_data
+from cmrmodels._cli._report import render
+from cmrmodels._util import check_alpha, import_extra, listing, suggest
+from cmrmodels.exceptions import ModelError
+from cmrmodels.inference._fit_set import fit_set
+from cmrmodels.plots._subject import members
+from cmrmodels.storage._archive import is_save
+from cmrmodels.storage._export import SUFFIXES
+from cmrmodels.storage._files import as_path, atomic, check_destination
+
+UNTRUSTWORTHY = 3
+_FIGURES = [".png", ".pdf", ".svg"]
+
+
+def run(args: Namespace) -> int:
+    family = family_of(args.family)
+    check_alpha(args.alpha)
+    files = _destinations(args)
+    data = read_data(args, family)
+    options = model_options(args, data)
+    if args.command == "fit":
+        model = family.from_formula(args.formula[0], data, **options)
+        _check_names(args.estimates or [], [model])
+        result: Any = model.fit(**given(args, ["restarts", "maxiter"]))
+        result = result if args.c_hat is None else result.with_c_hat(args.c_hat)
+        sound = result.converged
+    else:
+        result = fit_set(family, args.formula, data, c_hat=args.c_hat, **options)
+        _check_names(args.estimates or [], [fit.model for fit in members(result)])
+        sound = not result.failures
+    tables = {name: _estimates(result, name, args.alpha) for name in args.estimates or []}
+    ending = files["output"].suffix.lower() if "output" in files else ""
+    text = render(result, tables, args.format or {**SUFFIXES, ".json": "json"}.get(ending, "text"), args.alpha)
+    figure = _figure(result, args) if "plot" in files else None
+
+    if "save" in files:
+        result.save(files["save"], overwrite=args.overwrite)
+    if figure is not None:
+        with atomic(files["plot"]) as file:
+            figure.savefig(file, format=files["plot"].suffix[1:].lower(), dpi=200)
+    if "output" in files:
+        with atomic(files["output"]) as file:
+            file.write(text.encode("utf-8"))
+    else:
+        # A console that lacks a symbol of the summary should still show the rest.
+        encoding = sys.stdout.encoding or "utf-8"
+        sys.stdout.write(text.encode(encoding, "backslashreplace").decode(encoding))
+    return 0 if sound else UNTRUSTWORTHY
+
+
+def _destinations(args: Namespace) -> dict[str, Path]:
+    """Checked before the fit, which may take minutes."""
+    files = {name: as_path(path) for name, path in given(args, ["output", "plot", "save"]).items()}
+    taken = {as_path(path).resolve(): "an input" for path in given(args, ["data", "time_data", "bins"]).values()}
+    for name, path in files.items():
+        if path.resolve() in taken:
+            raise ModelError(f"--{name} {path} is also {taken[path.resolve()]}. Choose another name.")
+        taken[path.resolve()] = f"--{name}"
+        check_destination(path, args.overwrite or (name == "save" and is_save(path)), "Add --overwrite")
+    if "plot" in files:
+        if files["plot"].suffix.lower() not in _FIGURES:
+            raise ModelError(f"--plot {files['plot']} must end in one of {listing(_FIGURES, quote=False)}.")
+        import_extra("matplotlib", "plot")
+    return files
+
+
+def _check_names(names: list[str], models: list[Any]) -> None:
+    known = dict.fromkeys(name for model in models for name in (*model.formulas, *model.quantities))
+    for name in (name for name in names if name not in known):
+        raise ModelError(f"--estimates: there is no parameter or derived quantity {name!r}. {suggest(name, known)}")
+
+
+def _estimates(result: Any, name: str, alpha: float) -> pd.DataFrame:
+    direct = any(name in fit.model.formulas for fit in members(result))
+    return (result.predict if direct else result.derived)(name, alpha=alpha)
+
+
+def _figure(result: Any, args: Namespace) -> Any:
+    """A panel for each quantity, except that rates share one. Made without pyplot, so that it needs no display."""
+    names = args.estimates or (list(result.model.formulas) if args.command == "fit" else [])
+    rates = [name for name in names if name in ("extinction_rate", "origination_rate")]
+    panels: list[Any] = [rates] * bool(rates) + [name for name in names if name not in rates]
+    heights = [3.6] * len(panels) + [1.2 + 0.3 * min(len(result), 16) for _ in range(args.command == "compare")]
+    figure = import_extra("matplotlib.figure", "plot").Figure(figsize=(8, sum(heights)), layout="constrained")
+    for number, part in enumerate(figure.subfigures(len(heights), height_ratios=heights, squeeze=False).flat):
+        ax = part.subplots()
+        ax.spines[["top", "right"]].set_visible(False)
+        if number < len(panels):
+            plots.estimates(result, panels[number], ax=ax, alpha=args.alpha)
+        else:
+            plots.model_set(result, ax=ax)
+    return figure

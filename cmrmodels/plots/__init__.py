@@ -1,0 +1,8 @@
+"""Figures of fits, model sets and ranges. Each function takes ``ax=`` and returns it. Needs the extra ``plot``."""
+
+from cmrmodels.plots._diagnostics import diagnostics
+from cmrmodels.plots._estimates import effect, estimates
+from cmrmodels.plots._model_set import model_set
+from cmrmodels.plots._ranges import range_chart
+
+__all__ = ["diagnostics", "effect", "estimates", "model_set", "range_chart"]

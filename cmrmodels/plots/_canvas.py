@@ -1,0 +1,71 @@
+"""What all plots share: the axes, labels that stay text, colours and the legend."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from cmrmodels._util import import_extra, plain
+from cmrmodels.exceptions import ModelError
+
+GREY = "0.35"
+
+
+def library(module: str) -> Any:
+    return import_extra(f"matplotlib.{module}", "plot")
+
+
+def axes(ax: Any, size: tuple[float, float] = (7.0, 4.2)) -> Any:
+    """The user's axes, or those of a new figure."""
+    if ax is None:
+        ax = library("pyplot").subplots(figsize=size, layout="constrained")[1]
+        ax.spines[["top", "right"]].set_visible(False)
+    elif not isinstance(ax, library("axes").Axes):
+        raise ModelError(f"ax must be one matplotlib Axes, got a {type(ax).__name__}. From several, pass ax=axes[0].")
+    return ax
+
+
+def text(value: Any) -> str:
+    """A user's label as matplotlib must be given it, to show it as it is."""
+    value = plain(value)
+    shown = f"{value:.6g}" if isinstance(value, float) else str(value).removesuffix(" 00:00:00")
+    # Dollars would start mathematics, and a leading underscore would keep a label out of the legend.
+    return re.sub(r"^_", " _", shown.replace("$", r"\$"))
+
+
+def shifted(ax: Any, points: float) -> Any:
+    """The data's coordinates moved sideways on the page, so that series can stand side by side at their true values."""
+    return ax.transData + library("transforms").ScaledTranslation(points / 72, 0, ax.figure.dpi_scale_trans)
+
+
+def include(ax: Any, x: Any, y: Any) -> None:
+    """Widen the view to hold these points. Limits that the user has set stay."""
+    points = np.column_stack(np.broadcast_arrays(np.asarray(x, float), np.asarray(y, float)))
+    ax.update_datalim(points[np.isfinite(points).all(axis=1)])
+    ax.autoscale_view()
+
+
+def key(ax: Any, label: str, **style: Any) -> None:
+    """An entry for the legend, once however often the axes are drawn on."""
+    if label not in ax.get_legend_handles_labels()[1]:
+        ax.plot([], [], label=label, **{"color": GREY, "linestyle": "none", **style}, gid="key")
+
+
+def legend(ax: Any, place: str = "best") -> None:
+    entries = sorted(zip(*ax.get_legend_handles_labels(), strict=True), key=lambda entry: entry[0].get_gid() == "key")
+    if entries:
+        beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(entries) > 5 else {"loc": place}
+        options = {"fontsize": "small", "framealpha": 0.7, "edgecolor": "none"}
+        ax.legend(*zip(*entries, strict=True), **beside, **options)
+
+
+def note(ax: Any, message: str) -> None:
+    """What a reader must know to read the plot, above its right corner. Later notes join earlier ones."""
+    if not message:
+        return
+    for old in (own for own in ax.texts if own.get_gid() == "note"):
+        if message not in old.get_text():
+            old.set_text(f"{old.get_text()}; {message}")
+        return
+    place = {"xycoords": "axes fraction", "xytext": (0, -2), "textcoords": "offset points", "ha": "right", "va": "top"}
+    ax.annotate(message, (1, 1), **place, fontsize="x-small", color=GREY, gid="note")

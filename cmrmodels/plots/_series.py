@@ -1,0 +1,82 @@
+"""Drawing one series of estimates with its intervals, marking what is fixed or on a boundary."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cmrmodels._util import Array
+from cmrmodels.plots._canvas import include, key, library, shifted
+
+# With more points than this, a band is easier to read than bars.
+CROWDED = 30
+_BOUNDARY = {"marker": "D", "markerfacecolor": "white", "markersize": 4.5}
+_FIXED = {"marker": "x", "markersize": 5}
+_INFINITE = {"marker": "^", "markerfacecolor": "white", "markersize": 6}
+
+
+def numbers(table: pd.DataFrame) -> tuple[Array, Array, Array]:
+    """The estimates and the ends of their intervals, all NaN where the row cannot be estimated."""
+    known = table["estimable"].to_numpy(bool) if "estimable" in table else True
+    estimate, lower, upper = (
+        np.where(known, table[name].to_numpy(float), np.nan) for name in ("estimate", "lower", "upper")
+    )
+    return estimate, lower, upper
+
+
+def draw(ax: Any, x: Array, table: pd.DataFrame, shape: str, shift: float, style: dict[str, Any]) -> Any:
+    """Draw as a ``curve``, as ``points``, or as points that are ``joined``, and return the line of the estimates."""
+    estimate, lower, upper = numbers(table)
+    finite, fixed = np.isfinite(estimate), lower == upper
+    band = shape == "curve" or (shape == "joined" and len(x) > CROWDED)
+    place = shifted(ax, 0 if band else shift)
+    look = {"marker": "" if shape == "curve" else "o", "markersize": 2.5 if band else 4.5, "linewidth": 1.2}
+    look |= {"linestyle": "none"} if shape == "points" else {}
+    style = library("cbook").normalize_kwargs(style, library("lines").Line2D)
+    (line,) = ax.plot(x, np.where(finite, estimate, np.nan), transform=place, zorder=3, **look | style)
+    color = line.get_color()
+
+    spanned = finite & ~np.isnan(lower) & ~np.isnan(upper) & ~fixed
+    low, high = _view(estimate[finite], lower[spanned], upper[spanned])
+    # An end far beyond the view is cut there, since renderers fail on coordinates near infinity.
+    reach = 1e3 * max(high - low, abs(high), 1e-12)
+    lower, upper = np.maximum(lower, low - reach), np.minimum(upper, high + reach)
+    bars = spanned & ~(np.r_[False, spanned[:-1]] | np.r_[spanned[1:], False]) if band else spanned
+    collections = library("collections")
+    if band:
+        runs = np.split(np.arange(len(x)), np.flatnonzero(np.diff(spanned)) + 1)
+        outlines = [np.c_[np.r_[x[r], x[r][::-1]], np.r_[lower[r], upper[r][::-1]]] for r in runs if spanned[r].all()]
+        ax.add_collection(collections.PolyCollection(outlines, color=color, alpha=0.2, linewidth=0, gid="band"), False)
+    segments = np.stack([np.c_[x, lower][bars], np.c_[x, upper][bars]], axis=1)
+    lines = collections.LineCollection(segments, color=color, alpha=0.6, linewidth=1.1, transform=place, gid="bars")
+    ax.add_collection(lines, autolim=False)
+
+    marks = {"on a boundary": (finite & ~spanned & ~fixed, _BOUNDARY), "fixed": (finite & fixed, _FIXED)}
+    for meaning, (rows, mark) in marks.items():
+        if rows.any():
+            every = max(rows.sum() // 12, 1) if shape == "curve" else 1
+            own = {"color": color, "linestyle": "none", "transform": place, "markevery": every, "gid": meaning}
+            ax.plot(x[rows], estimate[rows], zorder=4, **own, **mark)
+            key(ax, meaning, **mark)
+    line.set_markevery((finite & spanned).tolist())
+    if (infinite := np.isinf(estimate)).any():
+        edge = library("transforms").blended_transform_factory(place, ax.transAxes)
+        own = {"color": color, "linestyle": "none", "transform": edge, "clip_on": False, "gid": "infinite"}
+        ax.plot(x[infinite], estimate[infinite] > 0, zorder=4, **own, **_INFINITE)
+        key(ax, "infinite", **_INFINITE)
+    if finite.any():
+        include(ax, [x.min(), x.max()], [low, high])
+    return line
+
+
+def _view(estimate: Array, lower: Array, upper: Array) -> tuple[float, float]:
+    """Every estimate, and as much of the intervals as does not flatten them: one wild interval must not set the scale."""
+    if not len(estimate):
+        return 0.0, 1.0
+    low, high = estimate.min(), estimate.max()
+    widths = (upper - lower)[np.isfinite(upper - lower)]
+    if not len(widths):
+        return low, high
+    room = max(0.6 * (high - low), min(3 * np.median(widths), 5 * max(abs(low), abs(high))))
+    room = 1 if low >= 0 and lower.min() >= 0 and upper.max() <= 1 and high > 0.5 else room
+    return min(low, max(lower.min(), low - room)), max(high, min(upper.max(), high + room))

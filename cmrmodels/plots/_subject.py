@@ -1,0 +1,164 @@
+"""What is being plotted: one parameter or derived quantity of a fit, a model set or a posterior."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cmrmodels._util import Array, suggest
+from cmrmodels.core._derive import _needed
+from cmrmodels.exceptions import ModelError
+
+# Where a table's numbers begin. The columns before it say which row is which.
+ESTIMATE = "estimate"
+_RATES = {"extinction_rate", "origination_rate", "net_diversification"}
+
+
+def members(results: Any) -> list[Any]:
+    """The fits in a model set, or the one fit."""
+    own = getattr(results, "results", [results])
+    return list(own.values() if hasattr(own, "values") else own)
+
+
+def models_of(results: Any) -> list[Any]:
+    if not callable(getattr(results, "predict", None)):
+        hint = " Fit it first, with .fit()." if hasattr(results, "fit") else ""
+        raise ModelError(f"This needs a fit, a model set or a posterior, got a {type(results).__name__}.{hint}")
+    return [fit.model for fit in members(results) if hasattr(getattr(fit, "model", None), "_likelihood")]
+
+
+@dataclass(eq=False)
+class Subject:
+    """`kinds` has every variable that the quantity depends on, and `factors` those that enter as levels."""
+
+    name: str
+    models: list[Any]
+    is_parameter: bool = True
+    is_total: bool = False
+    takes_newdata: bool = False
+    meaning: str = ""
+    per_time: bool = False
+    level: str = "occasion"
+    span: str = "all"
+    kinds: dict[str, str] = field(default_factory=dict)
+    factors: set[str] = field(default_factory=set)
+    fixed_terms: set[str] = field(default_factory=set)
+    levels: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, results: Any, name: str | None) -> "Subject":
+        models = models_of(results)
+        if name is None:
+            if not models:
+                raise ModelError("Name the quantity to plot.")
+            name = next(iter(models[0].formulas))
+        if not isinstance(name, str):
+            raise ModelError(f"A quantity is named by a string such as 'phi', got {name!r}.")
+        subject = cls(name, models)
+        subject.models = [model for model in models if subject.is_in(model)]
+        if models and not subject.models:
+            names = dict.fromkeys(own for model in models for own in (*model.formulas, *model.quantities))
+            raise ModelError(f"There is no parameter or derived quantity {name!r}. {suggest(name, names)}")
+        subject.is_parameter = all(name in model.formulas for model in subject.models)
+        for model in subject.models:
+            subject._read(model)
+        return subject
+
+    def is_in(self, model: Any) -> bool:
+        return self.name in model.formulas or self.name in model.quantities
+
+    def _read(self, model: Any) -> None:
+        likelihood, name = model._likelihood, self.name
+        predictors = likelihood.layout.predictors
+        if name in predictors:
+            own, predictors = predictors[name].component.parameter, {name: predictors[name]}
+            self.meaning, self.per_time, self.takes_newdata = own.meaning, own.per_time, own.kind != "size"
+        else:
+            own = model.quantities[name]
+            if own.kind == "unit":
+                raise ModelError(f"{name!r} has a value for each unit. See derived({name!r}), or plots.range_chart().")
+            self.takes_newdata, self.per_time = own.kind == "rate", self.per_time or name in _RATES
+            predictors = _needed(likelihood, own) if self.takes_newdata else {}
+            self.is_total = not self.takes_newdata
+        self.level, self.span = own.level, own.span
+        for predictor in predictors.values():
+            component = predictor.component
+            self.kinds |= component.kinds
+            self.fixed_terms |= component.kinds.keys() - component.terms.only_random
+            for factor in component.terms.factors.values():
+                if factor.levels is not None and (factor.expression.bare or factor.expression.text.startswith("C(")):
+                    self.factors.update(factor.variables)
+            for variable in component.kinds:
+                self.levels[variable] = _distinct(predictor, variable)
+                if predictor.grid[variable].levels is not None:
+                    self.factors.add(variable)
+        # The columns of a design matrix are no covariates that could be set to other values.
+        self.takes_newdata &= not model._spec.matrices
+
+    @property
+    def data(self) -> Any:
+        return self.models[0].data if self.models else None
+
+    @property
+    def times(self) -> pd.Series | None:
+        """The labels of the quantity's occasions or seasons, named as tables name them. None if it has none."""
+        if not self.models or self.level in ("unit", "class"):
+            return None
+        source = self.models[0]._likelihood.layout.source
+        axis = source.axis(self.level, self.span)
+        label = source.label(axis)
+        return pd.Series(source.on_axis(label, axis).levels, name=label)
+
+    def is_continuous(self, variable: str) -> bool:
+        return variable not in self.factors and len(self.levels.get(variable, ())) > 2
+
+    def observed(self, variable: str) -> tuple[Array, Array]:
+        """A numeric variable's values in the data, and the number of units behind each."""
+        kind, data = self.kinds[variable], self.data
+        if kind not in ("unit", "varying"):
+            return self.levels[variable], np.ones(len(self.levels[variable]))
+        values = data._units[[variable]] if kind == "unit" else data._varying[variable]
+        numbers = values.to_numpy(float, na_value=np.nan)
+        weights = np.broadcast_to(data.freq[:, None], numbers.shape)
+        known = np.isfinite(numbers) & (weights > 0)
+        return numbers[known], weights[known]
+
+    def table(self, results: Any, newdata: Any, options: dict[str, Any]) -> pd.DataFrame:
+        if self.models:
+            direct = "by" not in options and any(self.name in model.formulas for model in models_of(results))
+            return (results.predict if direct else results.derived)(self.name, newdata, **options)
+        try:
+            return results.predict(self.name, newdata, **options)
+        except ModelError:
+            if not hasattr(results, "derived"):
+                raise
+            return results.derived(self.name, newdata, **options)
+
+    def title(self, geological: bool) -> str:
+        words = f"{self.meaning} ({self.name})" if self.meaning else self.name.replace("_", " ")
+        words = words[0].upper() + words[1:] if self.meaning or len(words) > 6 else words
+        return words + self.unit(geological)
+
+    def unit(self, geological: bool) -> str:
+        if not self.per_time or self.data is None or (self.data.intervals == 1).all():
+            return ""
+        ages = self.data.time_data.filter(["max_ma", "min_ma"]).mean(axis=1) if geological else None
+        # Ages in Ma say nothing of the unit of the intervals, unless the two agree.
+        steps = None if ages is None else -np.diff(ages)
+        in_myr = steps is not None and abs(steps.sum() / self.data.intervals[: len(steps)].sum() - 1) < 0.05
+        return " per Myr" if in_myr else " per unit time"
+
+
+def _distinct(predictor: Any, name: str) -> Any:
+    """The values that a variable takes where the likelihood reads it, in order."""
+    variable, used = predictor.grid[name], predictor.used
+    for axis in (0, 1):
+        if variable.values.shape[axis] == 1:
+            used = used.any(axis=axis, keepdims=True)
+    present = ~variable.missing
+    # Every occasion is a level, even one that no data bear on.
+    values = np.unique(variable.values[present & used if used.shape == present.shape and name != "time" else present])
+    if variable.levels is not None:
+        return variable.levels.take(values)
+    return values.astype(np.int64) if variable.integer else values

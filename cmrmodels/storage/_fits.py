@@ -1,0 +1,100 @@
+"""A maximum as named coefficients, which mean the same in every release, and the way back to results."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cmrmodels._util import Array, listing
+from cmrmodels.core import Model, Results
+from cmrmodels.core._estimate import restore
+from cmrmodels.core._laplace import RandomEffects
+from cmrmodels.exceptions import ModelError
+from cmrmodels.io._warn import warn
+from cmrmodels.storage._tables import Json
+from cmrmodels.storage._values import read_value, write_value
+
+# Far below what would change a printed figure, and far above the rounding of a sum over a million units.
+LLF_TOLERANCE = 1e-4
+
+
+def write_fit(results: Results) -> Json:
+    model, found = results.model, results._estimate
+    # Unlike `params`, these include the arbitrary values of what cannot be estimated: the likelihood needs them.
+    values, columns = model._likelihood.coordinates.to_columns @ found.z, model._columns
+    random, names = columns["random"].to_numpy(), columns["name"].to_numpy()
+    variances = found.variances
+    return {
+        "coefficients": _pairs(names[~random], values[~random]),
+        "random_effects": _pairs(names[random], values[random]),
+        "log_variances": [] if variances is None else _pairs(variances.names, variances.log_variance),
+        "c_hat": float(results.c_hat),
+        "converged": bool(results.converged),
+        "search": {"iterations": int(found.iterations), "starts": int(found.climbs), "hits": int(found.hits)},
+        "record": {
+            "llf": write_value(results.llf),
+            "k": int(results.k_estimable),
+            "nobs": results.nobs,
+            "params": _pairs(results.params.index, results.params),
+            "bse": _pairs(results.bse.index, results.bse),
+        },
+    }
+
+
+def coordinates_of(stored: Json, model: Model) -> Array:
+    """The optimiser's coordinates, whatever they are in this release, that give the stored linear predictors."""
+    columns, coordinates = model._columns, model._likelihood.coordinates
+    random, names = columns["random"].to_numpy(), columns["name"].to_numpy()
+    values = np.zeros(len(names))
+    values[~random] = _by_name(stored["coefficients"], list(names[~random]))
+    z = coordinates.project(coordinates.sample_predictors(values))
+    z[coordinates.random] = _by_name(stored["random_effects"], list(names[random]))
+    return z
+
+
+def read_fit(stored: Json, model: Model) -> Results:
+    terms = RandomEffects.of(model._likelihood).names
+    variances = _by_name(stored["log_variances"], terms) if terms else None
+    z, search, c_hat = coordinates_of(stored, model), stored["search"], float(stored["c_hat"])
+    if not 0 < c_hat < np.inf:
+        raise ValueError(f"c_hat is {c_hat}")
+    found = restore(model._likelihood, model._surface, z, variances, bool(stored["converged"]))
+    found = replace(found, iterations=int(search["iterations"]), climbs=int(search["starts"]), hits=int(search["hits"]))
+    results = Results(model, found, c_hat)
+    _compare(results, stored["record"])
+    return results
+
+
+def _compare(results: Results, record: Json) -> None:
+    llf, bse = read_value(record["llf"]), _by_name(record["bse"], list(results.bse.index))
+    if not abs(results.llf - llf) <= LLF_TOLERANCE + 1e-10 * abs(llf):
+        change = f"the log-likelihood {results.llf:.4f}, but it was saved with {llf:.4f}"
+    elif results.k_estimable != record["k"]:
+        change = f"{results.k_estimable} estimable parameters, but it was saved with {record['k']}"
+    elif (moved := np.abs(results.bse - bse) > 0.01 * bse).any():
+        change = f"other standard errors for {listing(results.bse.index[moved], 3)} than it was saved with"
+    else:
+        return
+    warn(
+        f"The fit of {results.model.formula!r} now has {change}. Either a family or a function that you handed back is "
+        "not the one that was fitted, or this release computes the model differently. Fit it again with .model.fit()."
+    )
+
+
+def _pairs(names: Array | list[str], values: Array) -> list[list[object]]:
+    return [[name, write_value(value)] for name, value in zip(names, values, strict=True)]
+
+
+def _by_name(pairs: list[list[object]], names: list[str]) -> Array:
+    stored = [name for name, _ in pairs]
+    values = np.array([read_value(value) for _, value in pairs], float)
+    # Levels such as 1 and "1" print alike, so names can repeat, and then only their order tells them apart.
+    if stored == names:
+        return values
+    if sorted(map(str, stored)) != sorted(set(names)):
+        odd = sorted(set(map(str, stored)) ^ set(names))
+        raise ModelError(
+            f"The model no longer has the coefficients that it was saved with: they differ in {listing(odd, 4)}. Check "
+            "that any family= and context= are those that were fitted."
+        )
+    position = {name: number for number, name in enumerate(stored)}
+    return values[[position[name] for name in names]]

@@ -1,0 +1,99 @@
+"""A model as its family's name, its formulas or design matrices, and its options."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from cmrmodels import families
+from cmrmodels.core import Model
+from cmrmodels.core._specify import Specification
+from cmrmodels.design._windows import Dropped
+from cmrmodels.exceptions import ModelError
+from cmrmodels.storage._context import read_context, write_context
+from cmrmodels.storage._tables import Json, Reader, Writer
+from cmrmodels.storage._values import read_value, write_value
+
+BUILT_IN: dict[str, type[Model]] = {name: getattr(families, name) for name in families.__all__}
+
+
+@dataclass(frozen=True)
+class Handed:
+    """The code that a user hands back, because no file holds any."""
+
+    families: Sequence[type[Model]]
+    context: Mapping[str, Any]
+
+
+class _Matrix(np.ndarray):
+    """A design matrix with the names of its columns, and perhaps of its terms, where patsy would put them."""
+
+    columns: list[str]
+    design_info: Any
+
+
+def write_model(model: Model, writer: Writer) -> Json:
+    spec, name = model._spec, type(model).__name__
+    return {
+        "family": name,
+        "own_family": BUILT_IN.get(name) is not type(model),
+        "formulas": dict(spec.formulas),
+        "matrices": {param: _write_matrix(matrix, writer) for param, matrix in spec.matrices.items()},
+        "link": dict(spec.link or {}),
+        "fixed": {param: write_value(rows) for param, rows in (spec.fixed or {}).items()},
+        "missing": spec.missing,
+        "mixtures": write_value(spec.mixtures),
+        "context": write_context(model, writer),
+        "dropped": {"units": int(model._dropped.units), "visits": int(model._dropped.visits)},
+    }
+
+
+def read_model(stored: Json, data: Any, reader: Reader, handed: Handed) -> Model:
+    family = _own_family(stored["family"], handed) if stored["own_family"] else BUILT_IN[stored["family"]]
+    spec = Specification(
+        formulas=dict(stored["formulas"]),
+        matrices={param: _read_matrix(matrix, reader) for param, matrix in stored["matrices"].items()},
+        link=dict(stored["link"]),
+        fixed={param: read_value(rows) for param, rows in stored["fixed"].items()},
+        missing=stored["missing"],
+        mixtures=stored["mixtures"],
+        context=read_context(stored["context"], stored["formulas"].values(), reader, handed.context),
+    )
+    model = family._from_specification(data, spec)
+    model._dropped = Dropped(int(stored["dropped"]["units"]), int(stored["dropped"]["visits"]))
+    return model
+
+
+def _own_family(name: str, handed: Handed) -> type[Model]:
+    # One class may have been renamed since. If it is another family, its coefficients or its likelihood will show it.
+    found = [family for family in handed.families if family.__name__ == name or len(handed.families) == 1]
+    if not found:
+        raise ModelError(
+            f"This is a fit of {name!r}, which is not one of the library's families. A file holds no code, so import "
+            "that class and hand it back: cmr.load(path, family=TheClass)."
+        )
+    return found[0]
+
+
+def _write_matrix(matrix: Any, writer: Writer) -> Json:
+    info = getattr(matrix, "design_info", None)
+    columns = info.column_names if info else getattr(matrix, "columns", None)
+    return {
+        "values": writer.array(np.array(matrix, float)),
+        "columns": None if columns is None else [str(column) for column in columns],
+        "terms": [[term, own.start, own.stop] for term, own in info.term_name_slices.items()] if info else None,
+    }
+
+
+def _read_matrix(stored: Json, reader: Reader) -> _Matrix:
+    matrix = reader.array(stored["values"]).view(_Matrix)
+    if stored["columns"] is not None:
+        matrix.columns = stored["columns"]
+    if stored["terms"] is not None:
+        slices = {term: slice(start, stop) for term, start, stop in stored["terms"]}
+        matrix.design_info = SimpleNamespace(
+            column_names=stored["columns"], term_names=list(slices), term_name_slices=slices
+        )
+    return matrix

@@ -1,0 +1,90 @@
+"""Writing a fit or a model set to a file."""
+
+import json
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from cmrmodels import __version__
+from cmrmodels.core import Model, Results
+from cmrmodels.exceptions import CMRError, DataError, ModelError
+from cmrmodels.inference._model_set import ModelSet
+from cmrmodels.storage import _archive
+from cmrmodels.storage._data import read_data, write_data
+from cmrmodels.storage._files import as_path, check_destination
+from cmrmodels.storage._fits import LLF_TOLERANCE, coordinates_of, write_fit
+from cmrmodels.storage._models import Handed, read_model, write_model
+from cmrmodels.storage._tables import Json, Reader, Writer
+from cmrmodels.storage._values import UnstorableError
+
+
+def save(obj: Results | ModelSet, path: str | PathLike[str], *, overwrite: bool = False) -> None:
+    """Write `obj` and its data. An earlier save at `path` is replaced, and any other file only with `overwrite`."""
+    if not isinstance(obj, Results | ModelSet):
+        raise ModelError(f"Only a fit or a model set can be saved, not a {type(obj).__name__}.")
+    place = as_path(path)
+    way_out = "It is not a saved fit. Pass overwrite=True"
+    check_destination(place, overwrite or _archive.is_save(place), way_out)
+    fits = dict(obj.results) if isinstance(obj, ModelSet) else {obj.model.formula: obj}
+    writer = Writer()
+    try:
+        document = _document(obj, fits, writer)
+    except UnstorableError as error:
+        raise DataError(
+            f"The labels of the rows or occasions, or a varying covariate, hold {error}, which cannot be saved. "
+            "Convert them to numbers or text, and fit the model again."
+        ) from None
+    text, block = json.dumps(document, allow_nan=False, separators=(",", ":")).encode("ascii"), bytes(writer.block)
+    _check(json.loads(text), Reader(block), list(fits.values()))
+    _archive.write(place, text, block)
+
+
+def _document(obj: Results | ModelSet, fits: dict[str, Results], writer: Writer) -> Json:
+    layouts = [fit.model._likelihood.layout for fit in fits.values()]
+    used = {name for layout in layouts for own in layout.predictors.values() for name in own.component.kinds}
+    sets = {id(fit.model.data): fit.model.data for fit in fits.values()}
+    numbers = {key: number for number, key in enumerate(sets)}
+    return {
+        "format": _archive.FORMAT,
+        "cmrmodels": __version__,
+        "set": _settings(obj) if isinstance(obj, ModelSet) else None,
+        "fits": [
+            {
+                "name": name,
+                "data": numbers[id(fit.model.data)],
+                "model": write_model(fit.model, writer),
+                **write_fit(fit),
+            }
+            for name, fit in fits.items()
+        ],
+        "data": [write_data(data, writer, used) for data in sets.values()],
+    }
+
+
+def _settings(fits: ModelSet) -> Json:
+    settings = fits._settings
+    kept = {name: settings[name] for name in ("criterion", "c_hat", "count_c_hat", "notes")}
+    return {**kept, "failures": dict(fits.failures)}
+
+
+def _check(document: Json, reader: Reader, fits: list[Results]) -> None:
+    """Rebuild each model from what is about to be written: years later is too late to learn that it cannot be."""
+    try:
+        data = [read_data(stored, reader) for stored in document["data"]]
+        for stored, fit in zip(document["fits"], fits, strict=True):
+            handed = Handed([type(fit.model)], fit.model._spec.context)
+            model = read_model(stored["model"], data[stored["data"]], reader, handed)
+            before, after = _value(fit.model, fit._estimate.z), _value(model, coordinates_of(stored, model))
+            if not abs(after - before) <= LLF_TOLERANCE + 1e-10 * abs(before):
+                raise ModelError(f"{fit.model.formula!r} would have the log-likelihood {after:.4f}, not {before:.4f}.")
+    except CMRError as error:
+        raise ModelError(
+            f"Nothing was saved, because the file would not give back the same fit. {error} If a design matrix or a "
+            "value in context= has changed since the model was made, make and fit it again."
+        ) from error
+
+
+def _value(model: Model, z: np.ndarray) -> Any:
+    with np.errstate(all="ignore"):
+        return model._likelihood.objective.value(z)
