@@ -72,9 +72,8 @@ class Average:
         parts = [f"Leaves out {models}."] * bool(count)
         if share > 0:
             outcome = "so there is no se" if share > MOST_ON_BOUNDARY else "and borrows the other models' variance"
-            parts.append(
-                f"{'All' if share > 1 - 1e-9 else _percent(share).capitalize()} of the weight is on a boundary, {outcome}."
-            )
+            amount = "All" if share > 1 - 1e-9 else _percent(share).capitalize()
+            parts.append(f"{amount} of the weight is on a boundary, {outcome}.")
         return " ".join(parts)
 
 

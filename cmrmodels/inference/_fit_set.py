@@ -59,7 +59,7 @@ def fit_set(
     n_jobs : int
         The number of workers, or -1 for all that joblib's back end has.
     **options
-        Those of ``from_formula``, for every model. With ``missing="drop"``, what any model must drop is dropped for all.
+        Those of ``from_formula``, for every model. With ``missing="drop"``, what one must drop is dropped for all.
 
     Examples
     --------

@@ -23,10 +23,11 @@ CRITERIA = ["aic", "aicc", "qaicc", "bic"]
 
 
 class ModelSet(Mapping[str, Results]):
-    """Fits to the same data, ranked and averaged as in Burnham & Anderson (2002, Model Selection and Multimodel Inference).
+    """Fits to the same data, ranked by an information criterion and averaged with Akaike weights.
 
     `fit_set` makes one from formulas. ``fits[name]`` is one model's results. A fit that has a lower likelihood than a
-    model nested in it is refitted from that model, and one that has not converged counts as a failure.
+    model nested in it is refitted from that model, and one that has not converged counts as a failure. See Burnham &
+    Anderson (2002, Model Selection and Multimodel Inference).
 
     Parameters
     ----------

@@ -1,4 +1,4 @@
-"""A model can do no worse than one that is nested in it. If it has, its search stopped short, and starts again there."""
+"""A model can do no worse than one that is nested in it. If it has, its search starts again from that one."""
 
 from dataclasses import dataclass, field
 

@@ -43,24 +43,26 @@ def attempt(task: Callable[..., Any], *arguments: Any) -> Any:
         return Failure(f"The linear algebra broke down: {error}.")
 
 
-def run_tasks(task: Callable[[Any], Any], items: Sequence[Any], *, n_jobs: int, label: str) -> list[Any]:
-    """For each item, in order, ``task(item)`` or a `Failure`."""
+def run_tasks(
+    task: Callable[[Any], Any], items: Sequence[Any], *, n_jobs: int, label: str, sizes: Sequence[int] | None = None
+) -> list[Any]:
+    """For each item, in order, ``task(item)`` or a `Failure`. `sizes` is how far each item moves the bar."""
     if isinstance(n_jobs, bool) or not isinstance(n_jobs, int | np.integer) or n_jobs == 0:
         raise ModelError(f"n_jobs must be the number of workers, or -1 for all of them; got {n_jobs!r}.")
-    workers = 1 if n_jobs == 1 or len(items) < 2 else max(joblib.effective_n_jobs(int(n_jobs)), 1)
     if n_jobs == 1 or len(items) < 2:
         chunks = ([attempt(task, item)] for item in items)
     else:
-        size = -(-len(items) // (workers * _CHUNKS_PER_WORKER))
+        size = -(-len(items) // (max(joblib.effective_n_jobs(int(n_jobs)), 1) * _CHUNKS_PER_WORKER))
         calls = (joblib.delayed(_run_chunk)(task, items[at : at + size]) for at in range(0, len(items), size))
         chunks = joblib.Parallel(int(n_jobs), batch_size=1, return_as="generator")(calls)
     if not is_watched():
         return [value for chunk in chunks for value in chunk]
     values: list[Any] = []
-    with tqdm(total=len(items), desc=label, delay=0.5, leave=False, smoothing=0.05) as bar:
+    sizes = [1] * len(items) if sizes is None else sizes
+    with tqdm(total=sum(sizes), desc=label, delay=0.5, leave=False, smoothing=0.05) as bar:
         for chunk in chunks:
+            bar.update(sum(sizes[len(values) : len(values) + len(chunk)]))
             values += chunk
-            bar.update(len(chunk))
     return values
 
 

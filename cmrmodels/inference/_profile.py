@@ -1,0 +1,303 @@
+"""Profile-likelihood intervals.
+
+A quantity g is held near a value c by a stiff spring, and the likelihood is maximised over everything. Wherever that
+ends is an exact point of the profile, and the spring's tension is the profile's slope there. Unlike a hard constraint
+this needs no starting point with g = c, so it serves limits and nonlinear quantities alike.
+"""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from cmrmodels._util import Array, check_alpha, listing, suggest
+from cmrmodels.core._laplace import Marginal, RandomEffects
+from cmrmodels.core._newton import Function, Maximum, Surface, climb
+from cmrmodels.core._objective import Derivatives
+from cmrmodels.core._results import Results
+from cmrmodels.core._target import Target
+from cmrmodels.core._uncertainty import EXTREME
+from cmrmodels.design._links import Link
+from cmrmodels.exceptions import ConvergenceWarning, ModelError
+from cmrmodels.inference._common_rows import target_of
+from cmrmodels.inference._parallel import Failure, run_tasks
+from cmrmodels.inference._replicates import interior
+
+# The spring's curvature, as a multiple of the profile's.
+_STIFFNESS = 100.0
+# An interval that reaches this many logits from a typical value has no end.
+_FAR = 22.0
+_MAXITER = 150
+
+
+@dataclass(frozen=True)
+class _Line:
+    """A quantity that is linear in the coordinates."""
+
+    slope: Array
+    offset: float = 0.0
+
+    def value(self, z: Array) -> float:
+        return float(self.slope @ z + self.offset)
+
+    def derivatives(self, z: Array) -> Derivatives:
+        return self.value(z), self.slope, np.zeros((len(z), len(z)))
+
+
+@dataclass(frozen=True)
+class _Linked:
+    """A parameter on its own scale, for links that reach their limits, or turn back, at a finite predictor."""
+
+    line: _Line
+    link: Link
+
+    def value(self, z: Array) -> float:
+        return float(self.link.inverse(np.array([self.line.value(z)]))[0])
+
+    def derivatives(self, z: Array) -> Derivatives:
+        eta, row = np.array([self.line.value(z)]), self.line.slope
+        slope = self.link.slope(eta, value := self.link.inverse(eta))
+        return float(value[0]), slope * row, self.link.bend(eta, value, slope) * np.outer(row, row)
+
+
+@dataclass(frozen=True)
+class _Curve:
+    """One row of a target, on its link scale. `embed` takes the surface's coordinates to the likelihood's."""
+
+    target: Target
+    row: int
+    embed: Array
+
+    def gradient(self, z: Array) -> tuple[float, Array]:
+        """In the likelihood's coordinates."""
+        gradient = np.zeros(len(z))
+        with np.errstate(all="ignore"):
+            for block in self.target.blocks(z):
+                for place in np.flatnonzero(np.arange(len(self.target.table))[block.rows] == self.row):
+                    gradient[block.span] = block.gradients[place]
+                    return float(block.eta[place]), gradient
+        return np.nan, gradient
+
+    def value(self, z: Array) -> float:
+        return self.gradient(self.embed @ z)[0]
+
+    def derivatives(self, z: Array) -> Derivatives:
+        value, gradient = self.gradient(centre := self.embed @ z)
+        bend = np.zeros((len(centre), len(centre)))
+        for j in np.flatnonzero(gradient):
+            step = 1e-4 * np.eye(len(centre))[j]
+            bend[j] = (self.gradient(centre + step)[1] - self.gradient(centre - step)[1]) / 2e-4
+        return value, gradient @ self.embed, self.embed.T @ (bend + bend.T) / 2 @ self.embed
+
+
+@dataclass(frozen=True)
+class _Spring:
+    likelihood: Function
+    quantity: Function
+    anchor: float
+    stiffness: float
+
+    def value(self, z: Array) -> float:
+        value = self.likelihood.value(z) - self.stiffness / 2 * (self.quantity.value(z) - self.anchor) ** 2
+        return value if np.isfinite(value) else -np.inf
+
+    def derivatives(self, z: Array) -> Derivatives:
+        value, gradient, hessian = self.likelihood.derivatives(z)
+        own, slope, bend = self.quantity.derivatives(z)
+        if not np.isfinite(own + bend.sum()):
+            return -np.inf, gradient, hessian
+        tension = self.stiffness * (own - self.anchor)
+        return (
+            value - tension * (own - self.anchor) / 2,
+            gradient - tension * slope,
+            hessian - self.stiffness * np.outer(slope, slope) - tension * bend,
+        )
+
+
+@dataclass(frozen=True)
+class _Quantity:
+    """`unit` is about the change that moves a predictor by one logit. `se` is NaN on a boundary."""
+
+    function: Function
+    estimate: float
+    se: float
+    typical: float
+    unit: float = 1.0
+    limits: tuple[float, float] = (-np.inf, np.inf)
+
+
+class _Profiler:
+    def __init__(self, results: Results, alpha: float) -> None:
+        model, estimate = results.model, results._estimate
+        likelihood, self.llf, self.c_hat = model._likelihood, results.llf, results.c_hat
+        self.bar = float(special.ndtri(1 - alpha / 2))
+        self.surface: Surface = model._surface
+        self.random = likelihood.coordinates.random
+        self.top, self.embed = estimate.z, np.eye(len(estimate.z))
+        self.inside = interior(model, self.surface.rows @ estimate.z)
+        if estimate.variances is not None:
+            marginal, variances = Marginal(likelihood, RandomEffects.of(likelihood)), estimate.variances.log_variance
+            self.surface, self.inside = marginal.surface(self.surface), marginal.start(self.inside)
+            self.top = marginal.start(estimate.z, variances)
+            self.embed = np.hstack([self.embed[:, ~self.random], np.zeros((len(self.random), len(variances)))])
+
+    def interval(self, quantity: _Quantity) -> tuple[float, float]:
+        return self._end(quantity, -1), self._end(quantity, 1)
+
+    def _held(self, quantity: _Quantity, anchor: float, stiffness: float, start: Array) -> Maximum | None:
+        surface = replace(
+            self.surface, likelihood=_Spring(self.surface.likelihood, quantity.function, anchor, stiffness)
+        )
+        if surface.limits is not None:
+            start = 0.9 * start + 0.1 * self.inside
+        return climb(surface, start, _MAXITER) or climb(surface, self.inside, _MAXITER)
+
+    def _end(self, q: _Quantity, side: int) -> float:
+        """Newton's method on the root of the deviance, kept within a bracket. Here outwards is always positive."""
+        regular = bool(np.isfinite(q.se))
+        scale = min(q.se, q.unit) if regular else q.unit
+        stiffness = _STIFFNESS * self.c_hat / scale**2
+        estimate, typical, limit = side * q.estimate, side * q.typical, side * q.limits[side > 0]
+        if not regular and ((estimate - typical) / q.unit > EXTREME or estimate > limit - 1e-4):
+            return side * limit
+        inner, outer = estimate if regular else max(estimate, typical - 2 * _FAR * q.unit), np.inf
+        furthest = max(inner, typical) + _FAR * q.unit + 6 * min(np.nan_to_num(q.se), 5 * q.unit)
+        anchor = inner + self.bar * scale if regular else max(inner + 0.1 * q.unit, typical - 3 * q.unit)
+        z, stride, before = self.top if regular else self.inside, 2 * scale, -np.inf
+        for _ in range(60):
+            if (top := self._held(q, side * anchor, stiffness, z)) is None:
+                break
+            reached = side * q.function.value(top.z)
+            tension = stiffness * (anchor - reached)
+            deviance = 2 * (self.llf - top.value) - tension * (anchor - reached)
+            if deviance < -2e-3:
+                raise ModelError("The profile found a higher likelihood than the fit's. Refit with fit(restarts=50).")
+            root = np.sqrt(max(deviance, 0) / self.c_hat)
+            step = (self.bar - root) * self.c_hat * root / tension if tension > 1e-9 / scale else np.inf
+            if abs(root - self.bar) < 1e-3 or outer - inner < 1e-5 * scale:
+                return side * (reached + (step if abs(step) < 0.01 * scale else 0)) if top.converged else np.nan
+            if root > self.bar:
+                outer = anchor
+            elif reached > limit - 1e-6 or (anchor >= furthest and anchor - reached < scale):
+                return side * limit
+            elif reached - before < 1e-4 * scale and anchor - reached > 0.1 * scale:
+                # A stronger pull has not moved it, so it rests on a limit of the model.
+                return side * reached
+            else:
+                inner, z, before = anchor, top.z, reached
+            stride *= 2
+            # Where the spring is stretched far, the anchor must move much further than the quantity is to.
+            follows = abs(anchor - reached) < 0.1 * scale and root > 0
+            anchor += min(step * (1 + 1 / _STIFFNESS), stride) if follows else stride
+            if not inner < anchor < outer:
+                anchor = (inner + outer) / 2 if outer < np.inf else inner + stride
+            anchor = min(anchor, furthest) if inner < furthest else anchor
+        return np.nan
+
+
+def profile(results: Results, name: Any = None, newdata: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+    """The table of `Results.profile`."""
+    check_alpha(alpha)
+    if not results.converged:
+        raise ModelError("This fit is not at its maximum, so it has no profile. Try fit(restarts=50).")
+    profiler = _Profiler(results, alpha)
+    target = target_of(results.model._likelihood, name, newdata) if isinstance(name, str) else None
+    if target is not None:
+        table, quantities, back = _of_target(results, profiler, name, target)
+    elif newdata is not None:
+        raise ModelError(f"newdata goes with the name of a parameter: {listing(results.model.formulas)}.")
+    else:
+        table, quantities, back = _of_coefficients(results, profiler, name)
+    ends = np.full((2, len(table)), np.nan)
+    found = run_tasks(profiler.interval, list(quantities.values()), n_jobs=1, label="Profiling")
+    for row, own in zip(quantities, found, strict=True):
+        if isinstance(own, Failure):
+            raise ModelError(own.reason)
+        ends[:, row] = own
+    if lost := [table.index[row] for row in quantities if np.isnan(ends[:, row]).any()]:
+        message = f"The search for an end of the interval did not converge in row {listing(lost)}, so it is NaN."
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    with np.errstate(all="ignore"):
+        ends = np.where(table["se"] == 0, table["estimate"], back(ends))
+    return table.assign(lower=ends[0], upper=ends[1])
+
+
+_Plan = tuple[pd.DataFrame, dict[int, _Quantity], Callable[[Array], Array]]
+
+
+def _of_coefficients(results: Results, profiler: _Profiler, wanted: Any) -> _Plan:
+    estimable = results.param_status.isin(["estimable", "boundary"])
+    known = pd.DataFrame({"estimate": results.params, "se": results.bse, "lower": np.nan, "upper": np.nan})
+    known, slopes = known.assign(estimable=estimable), results._coefficients.slopes @ profiler.embed
+    errors, coefficients = known["se"].to_numpy(), len(known)
+    if (variances := results._estimate.variances) is not None:
+        known = pd.concat([known, results.random_sd_table().rename(lambda term: f"sd({term})")])
+        slopes = np.vstack([slopes, np.eye(len(profiler.top))[-len(variances.names) :]])
+        errors = np.r_[errors, variances.se * np.sqrt(results.c_hat)]
+    names = list(known.index) if wanted is None else list(wanted) if pd.api.types.is_list_like(wanted) else [wanted]
+    for name in (name for name in names if name not in known.index):
+        choices = [*results.model.formulas, *known.index, *results.derived_names]
+        hint = "Ask for a parameter on its own, not in a list." if name in choices else suggest(name, choices)
+        raise ModelError(f"This model has no coefficient {name!r}. {hint}")
+    places = known.index.get_indexer(names)
+    typical = np.linalg.lstsq(profiler.surface.rows, profiler.surface.centre, rcond=None)[0]
+    quantities = {
+        row: _Quantity(line, line.value(profiler.top), errors[place], line.value(typical), _unit(profiler, line.slope))
+        for row, place in enumerate(places)
+        if known["estimable"].iloc[place]
+        for line in [_Line(slopes[place])]
+    }
+    return known.iloc[places], quantities, lambda ends: np.where(places < coefficients, ends, np.exp(ends / 2))
+
+
+def _unit(profiler: _Profiler, slope: Array) -> float:
+    return 1 / profiler.surface.reach(slope / (slope @ slope))
+
+
+def _of_target(results: Results, profiler: _Profiler, name: str, target: Target) -> _Plan:
+    z, link, table = results._estimate.z, target.link, results._report(target)
+    with np.errstate(all="ignore"):
+        if np.any(target.extra_variance(z) > 0):
+            raise ModelError(
+                f"{name!r} depends on which units happened to be seen, and not on the parameters alone, so it has no "
+                f"profile. Use bootstrap().derived({name!r})"
+                + (", or name N in the formula for the full likelihood." if name == "N" else ".")
+            )
+        rows = np.flatnonzero(table["estimable"] & (table["se"] != 0)).tolist()
+        quantities = {
+            row: _of_row(profiler, name, _Curve(target, row, profiler.embed), z, table["se"].iloc[row]) for row in rows
+        }
+
+    def back(ends: Array) -> Array:
+        if link.open:
+            ends = np.where(np.isinf(ends), np.where(ends > 0, *link.limits[::-1]), link.inverse(ends))
+        # On a limit of its own a log link stops just short, as the estimate did before it was shown as exactly that.
+        inner = np.where(np.abs(ends - target.limits[1]) < 1e-6, target.limits[1], np.clip(ends, *target.limits))
+        return target.floor + target.width * inner
+
+    return table, quantities, back
+
+
+def _of_row(profiler: _Profiler, name: str, curve: _Curve, z: Array, se: float) -> _Quantity:
+    target, link = curve.target, curve.target.link
+    eta, gradient = curve.gradient(z)
+    if gradient[profiler.random].any():
+        raise ModelError(
+            f"These values of {name} include predicted random effects, which the likelihood does not have as "
+            "parameters. Leave their factor out of newdata, or use bootstrap()."
+        )
+    line = _Line(gradient @ profiler.embed, eta - gradient @ z)
+    typical, width = (np.broadcast_to(own, len(target.table))[curve.row] for own in (target.typical, target.width))
+    if not link.open:
+        function = _Linked(line, link) if target.linear else curve
+        value = function.value(profiler.top)
+        unit = float(np.fmax(se, 0.2 if target.limits[1] == 1 else max(abs(value), 0.2)))
+        return _Quantity(function, value, se, value, unit, target.limits)
+    slope = width * link.slope(np.array([eta]), link.inverse(np.array([eta])))[0]
+    unit = 1.0 if link.warp is None else 0.3
+    limits = -np.inf, 0.0 if target.limits[1] < link.limits[1] else np.inf
+    return _Quantity(line if target.linear else curve, eta, se / abs(slope), typical, unit, limits)
