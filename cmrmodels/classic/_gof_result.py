@@ -66,7 +66,7 @@ class GofTest:
         return report([repr(self), *table], [verdict, *self.notes])
 
     def __repr__(self) -> str:
-        parts = [f"statistic = {self.statistic:.3f}"]
+        parts = [f"statistic = {self.statistic:{'.3f' if self.statistic < 1e9 else '.4g'}}"]
         if not math.isnan(self.df):
             parts.append(f"df = {self.df:g}")
         parts.append(p_text(self.pvalue))

@@ -1,5 +1,6 @@
 """The two measures of fit that any family has: the deviance of whole histories, and Fletcher's c-hat."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from cmrmodels._util import Array
 from cmrmodels.classic import GofTest
 from cmrmodels.core._likelihood import Likelihood
 from cmrmodels.core._results import Results
-from cmrmodels.exceptions import ModelError
+from cmrmodels.exceptions import CMRWarning, ModelError
 from cmrmodels.inference._gof_bootstrap import Options, reference
 from cmrmodels.inference._gof_cells import covariates, standard_test
 from cmrmodels.inference._gof_histories import free_cells, has_removals, history_cells, why_not_by_history
@@ -45,8 +46,8 @@ def deviance(results: Results, options: Options) -> GofTest:
     cells = history_cells(results.model._likelihood, results._estimate.z)
     if (rare := cells.observed @ (cells.expected < 1) / cells.observed.sum()) > 0.1:
         notes.append(
-            f"{rare:.0%} of the units have a history that is expected less than once. On such sparse data the test is "
-            "conservative, and c-hat runs low."
+            f"{rare:.0%} of the units have a history that is expected less than once. On such sparse data the test has "
+            "little power, and c-hat runs low."
         )
     summary = {
         "observed": found.observed,
@@ -78,6 +79,20 @@ def _dispersion(likelihood: Likelihood, z: Array) -> Array:
     return np.array([chi2 / ratios if ratios > 0 else 0.0])
 
 
+def _cautions(likelihood: Likelihood, z: Array) -> list[str]:
+    """A rare history that occurs once adds 1/E to both of the sums whose ratio is c-hat."""
+    cells = history_cells(likelihood, z)
+    share = cells.chi2 @ ((cells.observed == 1) & (cells.expected < 0.1)) / max(cells.chi2.sum(), 1)
+    if share < 0.9:
+        return []
+    message = (
+        "Rare histories that occur once make up nearly all of the statistic. They hold Fletcher's c-hat near 1 however "
+        "badly the model fits, so prefer the c-hat of the standard test."
+    )
+    warnings.warn(message, CMRWarning, stacklevel=5)
+    return [message]
+
+
 def fletcher(results: Results, options: Options) -> GofTest:
     """c-hat = (χ²/df) / (1 + s̄), where s̄ is the sum of (O − E)/E over all possible histories, per free cell."""
     likelihood, what = results.model._likelihood, "Fletcher's c-hat"
@@ -103,6 +118,7 @@ def fletcher(results: Results, options: Options) -> GofTest:
         "c_hat": chi2 / ratios * cells / df if defined else np.nan,
     }
     notes = ["This is an estimate of overdispersion, not a test. Pass n_boot= for a P value by simulation."]
+    cautions = _cautions(likelihood, results._estimate.z) if defined else []
     test = GofTest(
         name=what,
         statistic=chi2,
@@ -111,9 +127,9 @@ def fletcher(results: Results, options: Options) -> GofTest:
         c_hat=row["c_hat"],
         table=pd.DataFrame([row]),
         interpretation=_SUGGESTS,
-        notes=tuple(notes) if defined else ("The model leaves no degrees of freedom to estimate c-hat with.",),
+        notes=(*notes, *cautions) if defined else ("The model leaves no degrees of freedom to estimate c-hat with.",),
     )
     if options.n_boot is None or not defined:
         return test
     found = reference(results, _dispersion, options)
-    return replace(test, pvalue=float(found.pvalues[0]), n_failed=found.n_failed, notes=found.notes)
+    return replace(test, pvalue=float(found.pvalues[0]), n_failed=found.n_failed, notes=(*found.notes, *cautions))

@@ -135,7 +135,9 @@ def frequencies(results: Results, options: Options) -> GofTest:
         "This test ignores when units were seen, so it misses most effects of time. Its c-hat rests on few cells, and "
         "is only a rough guide."
     ]
-    if likelihood.histories.removed.any():
+    if not found.testable[-1]:
+        notes = ['If no unit can be seen twice, as in a removal study, gof("bootstrap") tests when they were seen.']
+    elif likelihood.histories.removed.any():
         notes.append("Expected counts allow for removals, at each occasion's observed rate.")
     return simulated_test(
         found,

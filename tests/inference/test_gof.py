@@ -256,3 +256,17 @@ def test_a_fit_that_did_not_converge_is_refused():
         res = cmr.Closed.from_formula("p ~ weight", cmr.datasets.closed_trapping()).fit(maxiter=1, restarts=0)
     with pytest.raises(cmr.ModelError, match="did not converge"):
         res.gof()
+
+
+def test_fletchers_c_hat_warns_where_it_cannot_leave_one():
+    rng = np.random.default_rng(0)
+    res = fit(cmr.Closed, "p ~ 1", cmr.Histories(rng.random((40, 30)) < rng.uniform(0.3, 0.9, (40, 1))))
+    with pytest.warns(cmr.CMRWarning, match="near 1") as caught:
+        assert res.gof("fletcher").c_hat == pytest.approx(1, abs=0.01)
+    assert caught[0].filename == __file__
+
+
+def test_a_removal_study_is_sent_to_the_deviance():
+    res = fit(cmr.Closed, "p ~ 1", cmr.Histories({"ch": ["100", "010", "001"], "freq": [-90, -10, -30]}))
+    assert "removal study" in said(res.gof(n_boot=3, seed=1))
+    assert res.gof("bootstrap", n_boot=9, seed=1).pvalue == 0.1
