@@ -38,7 +38,7 @@ def tidy(cell: str) -> str:
 
 
 def tidy_all(cells: list[str]) -> list[str]:
-    return [cell.strip() if cell.isascii() else tidy(cell) for cell in cells]
+    return list(map(str.strip if all(map(str.isascii, cells)) else tidy, cells))
 
 
 def is_number(cell: str) -> bool:

@@ -86,6 +86,8 @@ def has_landmark(layout: Layout, landmarks: Collection[str]) -> bool:
 
 def _find_separator(text: str, landmarks: Collection[str]) -> str:
     def score(separator: str) -> tuple[bool, float]:
+        if separator not in text:
+            return False, 0.0
         sample = _filled_rows(text, separator)
         at = _landmark_row(sample, landmarks)
         widths = [len(cells) for _, cells in sample[at:]]
@@ -107,8 +109,8 @@ def _find_separator(text: str, landmarks: Collection[str]) -> str:
 def _landmark_row(filled: list[Row], landmarks: Collection[str]) -> int | None:
     """Of the rows that name a landmark, the one that names most: metadata may mention one in passing."""
     # A row with a 0 or a 1 in it is data, in which CH is Switzerland.
-    candidates = [set() if {"0", "1"} & {*cells} else {*map(key, cells)} for _, cells in filled if landmarks]
-    counts = [len(names.intersection(landmarks)) for names in candidates]
+    wanted = {cell for cell in {cell for _, cells in filled for cell in cells} if key(cell) in landmarks}
+    counts = [0 if "0" in cells or "1" in cells else len(wanted.intersection(cells)) for _, cells in filled]
     return counts.index(max(counts)) if any(counts) else None
 
 

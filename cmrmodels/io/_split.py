@@ -97,12 +97,16 @@ def _convert(values: pd.Series) -> tuple[Column | Array, list[str]] | None:
     """A column and its distinct cells as they were written, or None if pandas's conversion cannot be trusted."""
     if values.dtype.kind in "if":
         numbers = values.to_numpy()
-        return None if np.fmax.reduce(np.abs(numbers), initial=0) >= 1e15 else (numbers, [])
-    codes, distinct = pd.factorize(values)
+        return (
+            None
+            if max(np.fmax.reduce(numbers, initial=0), -float(np.fmin.reduce(numbers, initial=0))) >= 1e15
+            else (numbers, [])
+        )
+    codes, distinct = pd.factorize(values.array)
     cells = distinct.tolist()
     if set(map(type, cells)) - {str}:
         return None
-    if (codes < 0).any():
+    if codes.min() < 0:
         cells.append("")  # The code of a missing value is -1, which finds the last cell.
     tidied = tidy_all(cells)
     return Column(tidied, codes, values.array if tidied == cells and values.dtype != object else None), cells

@@ -9,7 +9,7 @@ import pandas as pd
 from cmrmodels._util import Array, listing, plain
 from cmrmodels.exceptions import DataError
 from cmrmodels.paleo._bins import find_column
-from cmrmodels.paleo._timescale import ages_of, name_key, on_chart
+from cmrmodels.paleo._timescale import ages_of, name_key, on_chart, stage_of
 
 RULES = ["auto", "name", "contained", "majority", "midpoint"]
 # A position below 0 is one of these reasons for having no bin.
@@ -63,15 +63,23 @@ def assign(occurrences: pd.DataFrame, bins: pd.DataFrame, rule: str) -> Assignme
     if rule != "auto":
         return Assignment(_by_age(old, young, bins, rule), by_name)
     # A download carries the ages of the chart of its day, which can put a stage's fossils in its neighbour.
-    early_ages, late_ages = (np.array([ages_of(name) for name in part]) for part in (early_names, late_names))
     rest = np.flatnonzero(by_name < 0)
     early, late, single, old, young = early[rest], late[rest], single[rest], old[rest], young[rest]
-    base, top = early_ages[early, 0], np.where(single, early_ages[early, 1], late_ages[late, 1])
+    base = _chart_age(early_names, early, old, 0)
+    top = np.where(single, _chart_age(early_names, early, young, 1), _chart_age(late_names, late, young, 1))
     redated = (base > top) & (on_chart(bins[["max_ma", "min_ma"]]) | np.isnan(old + young))
     by_age = _by_age(np.where(redated, base, old), np.where(redated, top, young), bins, "majority")
     position = by_name.copy()
     position[rest] = np.where(by_age == UNDATED, by_name[rest], by_age)
     return Assignment(position, by_name)
+
+
+def _chart_age(names: list, codes: Array, stated: Array, end: int) -> Array:
+    """The base (`end` 0) or the top (1) of each named interval."""
+    # The chart does not divide its stages, so for a part of one the table's age stands if it lies within the stage.
+    stage = np.array([stage_of(name) for name in names])[codes]
+    inside = (stated < stage[:, 0]) & (stated > stage[:, 1])
+    return np.where(inside, stated, np.array([ages_of(name)[end] for name in names])[codes])
 
 
 def _intervals(occurrences: pd.DataFrame) -> tuple[tuple[Array, list], tuple[Array, list]] | None:
@@ -86,7 +94,7 @@ def _named_bins(names: list, bins: pd.DataFrame) -> tuple[Array, Array]:
     """For each name, the bins of its base and of its top."""
     position = {name_key(label): i for i, label in enumerate(bins.index)}
     charted = "max_ma" in bins and on_chart(bins[["max_ma", "min_ma"]])
-    found = np.full((len(names), 2), UNKNOWN)
+    found = np.full((len(names), 2), UNKNOWN, np.int16)
     for i, name in enumerate(names):
         label = name_key(name)
         whole = re.sub(r"^(lower|middle|upper) ", "", label)
@@ -104,8 +112,11 @@ def _named_bins(names: list, bins: pd.DataFrame) -> tuple[Array, Array]:
 
 
 def _one_bin(first: Array, last: Array) -> Array:
-    unclear = (first == UNKNOWN) | (last == UNKNOWN) | (first == UNDATED)
-    return np.where(first == last, first, np.where(unclear, np.where(first == UNDATED, UNDATED, UNKNOWN), SPANNING))
+    position = first.copy()
+    differ = (first != last) & (first != UNDATED)
+    position[differ] = SPANNING
+    position[differ & ((first == UNKNOWN) | (last == UNKNOWN))] = UNKNOWN
+    return position
 
 
 def _ages(occurrences: pd.DataFrame) -> tuple[Array, Array]:

@@ -100,18 +100,21 @@ def bin_occurrences(
         _SPANNING.get("name" if by else rule, "no bin holds most of the age range"): position == _assign.SPANNING,
         "outside the bins": (position == _assign.OUTSIDE) | beyond,
     }
-    reason = np.select(list(tests.values()), range(len(tests)), -1)
+    reason = np.full(len(position), -1, np.int8)
+    for number, failed in reversed(list(enumerate(tests.values()))):
+        reason[failed] = number
     rows = np.flatnonzero(reason < 0)
     method = f"{rank} from {taxa.source!r}, {described}, " + (f"by {by!r}" if by else f"rule {rule!r}")
     reasons, examples = _dropped(occurrences, reason, list(tests), taxa.source, column)
     if not len(rows):
         raise DataError(f"No occurrence is left.\n{BinningReport(method, len(reason), reasons, (), examples)}")
 
-    start = position[rows].min() if trim and oldest is None else wanted.start
-    stop = position[rows].max() + 1 if trim and youngest is None else wanted.stop
-    scale, at = scale.iloc[start:stop], position[rows] - start
-    present = np.bincount(taxa.codes[rows], minlength=len(taxa.names)) > 0
-    taxon = (present.cumsum() - 1)[taxa.codes[rows]]
+    at, codes = position[rows], taxa.codes[rows]
+    start = int(at.min()) if trim and oldest is None else wanted.start
+    stop = int(at.max()) + 1 if trim and youngest is None else wanted.stop
+    scale, at = scale.iloc[start:stop], at - start
+    present = np.bincount(codes, minlength=len(taxa.names)) > 0
+    taxon = (present.cumsum() - 1)[codes]
     names = [name for name, kept in zip(taxa.names, present, strict=True) if kept]
     counts = _count(taxon, at, names, scale)
     skip = {taxa.source, rank, None if column is None else column.name}
@@ -205,7 +208,8 @@ def _time_data(occurrences: pd.DataFrame, scale: pd.DataFrame, rows: Array, at: 
     added["n_occurrences"] = np.bincount(at, minlength=len(scale))
     if (column := find_column(occurrences, "collection_no")) is not None:
         collection = pd.factorize(occurrences[column])[0][rows]
-        pairs = pd.unique((collection * len(scale) + at)[collection >= 0])
+        pairs = np.sort((collection * len(scale) + at)[collection >= 0])
+        pairs = pairs[np.diff(pairs, prepend=-1) > 0]
         added["n_collections"] = np.bincount(pairs % len(scale), minlength=len(scale))
     ages = [name for name in ("max_ma", "min_ma", "mid_ma") if name in scale]
     table = scale[ages].assign(**{name: values for name, values in added.items() if name not in scale})

@@ -117,14 +117,14 @@ def find_taxa(occurrences: pd.DataFrame, rank: str) -> Taxa:
     found = set(read) - {_NO_NAME, _STAND_IN}
     names = sorted(found, key=str if len(set(map(type, found))) > 1 else None)
     number = {name: i for i, name in enumerate(names)} | {_NO_NAME: UNIDENTIFIED, _STAND_IN: PLACEHOLDER}
-    taxon = np.array([number[name] for name in read])[codes]
+    taxon = np.array([number[name] for name in read], np.int32)[codes]
     doubtful = np.array(doubts)[codes]
     if ranks is not None and depth is not None:
         rank_codes, rank_names = distinct(occurrences[ranks])
         coarse = np.array(
             [name is not None and _DEPTH.get(str(name).lower().strip(), 0) < depth for name in rank_names]
         )
-        taxon = np.where(coarse[rank_codes] & (taxon >= 0), UNIDENTIFIED, taxon)
+        taxon[coarse[rank_codes] & (taxon >= 0)] = UNIDENTIFIED
     if is_latin and (identified := find_column(occurrences, "identified_name")) not in (None, column):
         doubtful |= _doubts(occurrences[identified], depth, taxon, number)
     return Taxa(

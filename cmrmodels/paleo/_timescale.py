@@ -104,11 +104,16 @@ def name_key(name: Any) -> str:
 
 
 @cache
+def _stages() -> frozenset[str]:
+    return frozenset(map(name_key, _chart().query("level == 'stage'")["name"]))
+
+
+@cache
 def _ages() -> dict[str, tuple[float, float]]:
     chart = _chart()
     ages = {name_key(row.name): (row.max_ma, row.min_ma) for row in chart.itertuples()}
     ages |= {name: (ages[first][0], ages[last][1]) for name, (first, last) in _SUBEPOCHS.items()}
-    for stage in map(name_key, chart["name"][chart["level"] == "stage"]):
+    for stage in _stages():
         base, top = ages[stage]
         for part, (start, end) in _PARTS.items():
             ages[f"{part} {stage}"] = (base - start * (base - top), top + (1 - end) * (base - top))
@@ -118,6 +123,12 @@ def _ages() -> dict[str, tuple[float, float]]:
 def ages_of(name: Any) -> tuple[float, float]:
     """The base and top of a unit of the chart, or of the lower, middle or upper part of a stage. NaN for others."""
     return _ages().get(name_key(name), (np.nan, np.nan))
+
+
+def stage_of(name: Any) -> tuple[float, float]:
+    """The base and top of the stage that a name such as Late Campanian is a part of. NaN for other names."""
+    part, _, whole = name_key(name).partition(" ")
+    return ages_of(whole) if part in _PARTS and whole in _stages() else (np.nan, np.nan)
 
 
 def on_chart(ages: Any) -> bool:

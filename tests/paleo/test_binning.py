@@ -201,3 +201,13 @@ def test_superseded_and_repeated_rows():
 def test_errors(change, options, message):
     with pytest.raises(DataError, match=message):
         bin_occurrences({"genus": ["Aa", "Bb"], "max_ma": [60, 2], "min_ma": [59.5, 1.9]} | change, **options)
+
+
+def test_parts_of_stages_keep_the_ages_that_are_still_possible():
+    across = {"early_interval": "Late Maastrichtian", "late_interval": "Danian", "min_ma": 61.6}
+    assert fate(across | {"max_ma": 70.6}) == "Maastrichtian"
+    assert fate(across | {"max_ma": 67}) == "Danian"
+    assert (
+        fate({"early_interval": "Late Barremian", "late_interval": "Early Aptian", "max_ma": 130, "min_ma": 122.46})
+        == "Aptian"
+    )
