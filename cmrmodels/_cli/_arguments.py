@@ -3,7 +3,7 @@
 import argparse
 from typing import NoReturn
 
-from cmrmodels import __version__
+from cmrmodels._version import __version__
 
 _SAME = (
     "groups covariates occasions sheet encoding decimal time_data times intervals seasons varying rank bins rule "

@@ -38,7 +38,7 @@ def read_data(args: Namespace, family: type[Model]) -> Any:
     for name in given(args, _BINNING if args.rank is None else _HISTORIES):
         raise DataError(f"{FLAGS[name]} {'needs' if args.rank is None else 'cannot be used with'} --rank.")
     if args.rank is not None:
-        options = {name: _typed(value) for name, value in given(args, _BINNING).items()}
+        options: dict[str, Any] = {name: _typed(value) for name, value in given(args, _BINNING).items()}
         if args.bins is not None and args.bins not in LEVELS:
             if not Path(args.bins).expanduser().exists():
                 raise DataError(f"--bins {args.bins!r} is neither a file nor a level. {suggest(args.bins, LEVELS)}")

@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from cmrmodels import __version__
 from cmrmodels._util import plain
+from cmrmodels._version import __version__
 from cmrmodels.core import Results
 from cmrmodels.core._target import COLUMNS
 from cmrmodels.storage import export_table

@@ -15,7 +15,7 @@ from typing import Any
 
 import pandas as pd
 
-import cmrmodels
+from cmrmodels._version import __version__
 from cmrmodels.exceptions import DataError
 from cmrmodels.io._pbdb import MAX_BYTES, parse_pbdb, shortfall
 from cmrmodels.io._text import from_bytes, open_file
@@ -115,7 +115,7 @@ def _cache_path(cache: Any, taxon: str, address: str) -> Path | None:
 
 
 def _fetch(address: str, timeout: float) -> bytes:
-    request = urllib.request.Request(address, headers={"User-Agent": f"cmrmodels/{cmrmodels.__version__}"})
+    request = urllib.request.Request(address, headers={"User-Agent": f"cmrmodels/{__version__}"})
     deadline = time.monotonic() + timeout
     try:
         with urllib.request.urlopen(request, timeout=timeout) as response:

@@ -100,6 +100,7 @@ def _cell(value: Any, digits: int | None) -> str:
         return ""
     if isinstance(value, float | np.floating) and digits is not None:
         # A P-value of 2e-9 must not turn into 0.
+        value = float(value)
         tiny = 0 < abs(value) < 0.5 * 10.0**-digits and digits > 0
         return number(value, digits) if tiny else f"{value:.{digits}f}"
     return str(value if isinstance(value, np.floating) else plain(value))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cmrmodels import __version__
+from cmrmodels._version import __version__
 from cmrmodels.core import Model, Results
 from cmrmodels.exceptions import CMRError, DataError, ModelError
 from cmrmodels.inference._model_set import ModelSet
