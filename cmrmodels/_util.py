@@ -30,10 +30,12 @@ def listing(values: Iterable[Any], most: int = 8, quote: bool = True) -> str:
 def suggest(name: Any, choices: Iterable[Any]) -> str:
     """A sentence that offers the nearest of the choices, or else lists them."""
     options = list(choices)
-    by_text = {str(option).lower(): option for option in options}
-    near = difflib.get_close_matches(str(name).lower(), by_text, n=1)
+    near = difflib.get_close_matches(str(name).lower(), [str(option).lower() for option in options], n=1)
     if near:
-        return f"Did you mean {plain(by_text[near[0]])!r}?"
+        # Of choices that differ only in case, such as time and Time, the one that is written most like it.
+        alike = [option for option in options if str(option).lower() == near[0]]
+        best = max(alike, key=lambda option: difflib.SequenceMatcher(None, str(name), str(option)).ratio())
+        return f"Did you mean {plain(best)!r}?"
     return f"The choices are {listing(options, 14)}." if options else "There are none to choose from."
 
 

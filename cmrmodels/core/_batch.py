@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from cmrmodels.design._matrix import Design
 from cmrmodels.design._variables import take_pools
 
 # Cells in a batch: enough to hide Python's overhead, few enough for the cache.
-_CELLS = 60_000
+_CELLS = 100_000
 # Up to this many entries, a design is cheaper written out than factored.
 _DENSE = 200_000
 
@@ -161,10 +162,22 @@ def _factored(span: slice, design: Design) -> Basis:
     return Dense(span, design.dense()) if design.shape[0] == 1 else Factored(span, design)
 
 
+@cache
+def _keep_freed_memory() -> None:
+    """Halve the time of large fits on Linux.
+
+    glibc hands freed memory back to the system, and faults it in again for the next batch, until it has seen a block
+    this large freed. The block is never written to, so it takes no memory.
+    """
+    np.empty(31_000_000, np.uint8)
+
+
 def split(predictors: dict[str, Predictor], pools: Array, cells: int = _CELLS) -> Iterator[slice]:
     """Cut a list of pools into batches. A batch with many channels is cut further if its halves have fewer."""
     occasions = max(len(predictor.used) for predictor in predictors.values())
     count = -(-len(pools) * occasions // cells)
+    if len(pools) * occasions > 10_000:
+        _keep_freed_memory()
     wide = [p.built.design.channels for p in predictors.values() if p.built.design.n_channels > 24]
 
     def channels(start: int, stop: int) -> int:

@@ -15,7 +15,7 @@ from cmrmodels._util import Array
 from cmrmodels.design._layout import Predictor
 from cmrmodels.design._variables import at
 
-_SPANNED = 1e-9
+_SPANNED = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +110,7 @@ def _independent(matrix: Array, norms: Array) -> tuple[Array, Array, Array]:
     inverse = linalg.solve_triangular(reduced[:, keep], np.eye(found)) if found else np.zeros((0, 0))
     null = np.eye(size)[:, ~keep]
     null[keep] = -inverse @ reduced[:, ~keep]
-    null[np.abs(null) < _SPANNED] = 0
+    null[np.abs(null) < 1e-9] = 0
     return keep, inverse / norms[keep, None], null / norms[:, None]
 
 

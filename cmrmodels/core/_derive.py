@@ -261,6 +261,7 @@ def _aggregate(
         each = _posterior(likelihood, quantity, cases.survey.pools(column_of[rows]))
         shares = replace(cells, weight=counts[0, column] / size[row])
         target = build(each, shares)
+        target.lognormal = True
         target.floor = build(lambda *a: each(*a) > 1 - 1e-12, shares).values(likelihood.typical)
         target.width = np.where(target.floor > 1 - 1e-12, 0, 1 - target.floor)
         target.variance = lambda z: build(lambda *a: (x := each(*a)) * (1 - x), shares).values(z) / size
@@ -268,6 +269,7 @@ def _aggregate(
     total = _Total(likelihood, quantity, pools, counts)
     target = build(total.value)
     if quantity.at_least_seen:
+        target.lognormal = True
         target.floor = np.bincount(row, counts[cells.occasion, column])
     if not full:
         target.variance = lambda z: build(total.variance).values(z)

@@ -5,14 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cmrmodels._util import Array
+from cmrmodels.core._coarse import interpolated, is_large, thinned
 from cmrmodels.core._laplace import Marginal, RandomEffects
 from cmrmodels.core._likelihood import Likelihood
+from cmrmodels.core._limits import with_limits
 from cmrmodels.core._mixtures import ordered
-from cmrmodels.core._newton import Maximum, Surface, climb, examine
-from cmrmodels.core._search import Search, default_start, scattered, search
+from cmrmodels.core._newton import MIDWAY_WEIGHT, Surface, climb, examine
+from cmrmodels.core._search import Search, default_start, first_climb, scattered, search
 from cmrmodels.core._structure import null_space
-from cmrmodels.core._uncertainty import EXTREME, Uncertainty, basis
-from cmrmodels.core.autodiff._traced import value_of
+from cmrmodels.core._uncertainty import EXTREME, Uncertainty
 from cmrmodels.exceptions import ModelError
 
 
@@ -43,18 +44,41 @@ def maximise(
     likelihood: Likelihood, surface: Surface, start: Array | None, maxiter: int, restarts: int | None
 ) -> Search:
     """The best maximum of the surface, from `start` or from the model's own starting values."""
-    start = default_start(likelihood, surface) if start is None else start
-    mixed = likelihood.layout.classes > 1
-    found = search(
-        surface, start, maxiter=maxiter, restarts=restarts, rugged=likelihood.family.multimodal, always=mixed
-    )
+    default, mixed = default_start(likelihood, surface), likelihood.layout.classes > 1
+    found = None
+    if is_large(likelihood):
+        coarse, surface = interpolated(likelihood, surface), replace(surface, precision=1e-5)
+        if start is None and coarse is not None:
+            found = _through_stand_in(likelihood, surface, coarse, default, maxiter, restarts)
+        elif start is None and (thin := thinned(likelihood, surface)) is not None:
+            rough = climb(thin, default, 15)
+            start = rough.z if rough is not None and rough.regular else None
     if found is None:
-        raise _impossible(likelihood, start)
+        if (first := first_climb(surface, default if start is None else start, default, maxiter)) is None:
+            raise _impossible(likelihood, default)
+        found = search(surface, first, default, likelihood, maxiter, restarts)
     if mixed and (z := ordered(likelihood, found.best.z)) is not None:
         again = climb(surface, z, maxiter, found.best.weight)
         if again is not None and again.value > found.best.value - 1e-5:
             return replace(found, best=again)
     return found
+
+
+def _through_stand_in(
+    likelihood: Likelihood, surface: Surface, coarse: Surface, start: Array, maxiter: int, restarts: int | None
+) -> Search | None:
+    """Search the cheap surface, and finish its best maxima on the real one. None if the two disagree."""
+    first = climb(coarse, start, min(maxiter, 100))
+    if first is None or not first.converged or not (error := abs(surface.likelihood.value(first.z) - first.value)) < 1:
+        return None
+    coarse = replace(coarse, margin=3 * error)
+    found, best = search(coarse, first, start, likelihood, maxiter, restarts), None
+    for top in [found.best, *(top for top in found.others[:2] if top.value > found.best.value - coarse.margin)]:
+        # A boundary of the stand-in is taken over only if the stand-in is all but exact.
+        z, weight = (top.z, top.weight) if error < 1e-2 else (top.midway, MIDWAY_WEIGHT)
+        other = first_climb(surface, z, top.midway, maxiter, weight)
+        best = other if best is None or (other is not None and other.value > best.value) else best
+    return replace(found, best=best) if best is not None and best.converged and best.value > first.value - 1 else None
 
 
 def estimate(
@@ -65,19 +89,18 @@ def estimate(
         found = maximise(likelihood, surface, start, maxiter, restarts)
         return _conclude(likelihood, surface, found, None)
     marginal = Marginal(likelihood, effects)
-    outer, start = marginal.surface(surface), default_start(likelihood, surface) if start is None else start
-    marginal_found = search(
-        outer, marginal.start(start), maxiter=maxiter, restarts=restarts or 0, rugged=False, always=False
-    )
-    if marginal_found is None:
-        raise _impossible(likelihood, start)
-    top = marginal_found.best
+    outer, default = marginal.surface(surface), default_start(likelihood, surface)
+    first = first_climb(outer, marginal.start(default if start is None else start), marginal.start(default), maxiter)
+    if first is None:
+        raise _impossible(likelihood, default)
+    found = search(outer, first, marginal.start(default), likelihood, maxiter, restarts or 0)
+    top = found.best
     if (
         likelihood.layout.classes > 1
         and (z := ordered(likelihood, marginal.joint(top.z, Uncertainty.at(outer, top))[0])) is not None
     ):
         top = climb(outer, marginal.start(z, top.z[-len(effects.names) :]), maxiter, top.weight) or top
-    return _conclude(likelihood, surface, replace(marginal_found, best=top), marginal)
+    return _conclude(likelihood, surface, replace(found, best=top), marginal)
 
 
 def restore(
@@ -98,7 +121,7 @@ def restore(
 def _conclude(likelihood: Likelihood, surface: Surface, found: Search, marginal: Marginal | None) -> Estimate:
     top, variances = found.best, None
     if marginal is None:
-        z, uncertainty = top.z, replace(Uncertainty.at(surface, top), pinned=_pinned(likelihood, top))
+        z, uncertainty = top.z, with_limits(likelihood, surface, top, Uncertainty.at(surface, top))
     else:
         outer, names = marginal.surface(surface), marginal.effects.names
         spread, own = Uncertainty.at(outer, top), slice(-len(names), None)
@@ -115,24 +138,6 @@ def _conclude(likelihood: Likelihood, surface: Surface, found: Search, marginal:
         uncertainty = replace(uncertainty, generic=generic, confounded=null_space(likelihood, generic, doubt))
     k = len(top.z) - uncertainty.confounded.shape[1]
     return Estimate(z, top.value, top.converged, k, uncertainty, found.iterations, found.climbs, found.hits, variances)
-
-
-def _pinned(likelihood: Likelihood, top: Maximum) -> Array:
-    """The design rows of the cells that rest on a limit, or at the top or bottom of the sine link."""
-    coordinates, rows = likelihood.coordinates, [np.zeros((0, len(top.z)))]
-    for pools, batch, survey in likelihood.limit_batches:
-        with np.errstate(all="ignore"):
-            slack = likelihood.slack(batch, survey, batch.values(top.z)[0])
-        for name, mixture, seen, room in slack:
-            predictor = likelihood.layout.predictors[name]
-            columns = predictor.columns(predictor.scenario(mixture, seen), pools)
-            occasion, pool = np.nonzero((value_of(room) < 1e-4) & predictor.free[:, columns])
-            rows.append(coordinates.gradients(name, predictor, occasion[:2000], columns[pool[:2000]]))
-    for name, own in coordinates.samples.items():
-        if (link := likelihood.layout.predictors[name].component.link).name == "sin":
-            value = link.inverse(coordinates.rows[own] @ top.z + coordinates.offsets()[own])
-            rows.append(coordinates.rows[own][value * (1 - value) < 1e-7])
-    return basis(np.concatenate(rows).T)
 
 
 def _impossible(likelihood: Likelihood, start: Array) -> ModelError:

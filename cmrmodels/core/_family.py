@@ -112,6 +112,6 @@ class Family:
     def _check(self, data: Any, chosen: list[str], fixed: list[str]) -> None:
         """Refuse data that this family cannot use, given the parameters in the model and those with fixed values."""
 
-    def _start(self, sample: Sample, freq: Array) -> dict[str, Any]:
-        """Starting values from the data, in place of the table's."""
+    def _start(self, totals: Survey) -> dict[str, Array]:
+        """Starting values in place of the table's, from the statistics of an additive family summed over all units."""
         return {}

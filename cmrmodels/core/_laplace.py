@@ -76,7 +76,7 @@ class Marginal:
             np.flatnonzero(~likelihood.coordinates.random),
         )
         self._member = (effects.term_of[:, None] == np.arange(len(effects.names))) * 1.0
-        self._v = np.zeros(len(self._random))
+        self._v, self._blocked = np.zeros(len(self._random)), 0
 
     def surface(self, joint: Surface) -> Surface:
         terms = self._member.shape[1]
@@ -99,8 +99,16 @@ class Marginal:
 
     def _joint(self, x: Array, v: Array) -> float:
         z = self._z(x, v)
-        possible = self._limits is None or self._limits.value(z) > -np.inf
-        return self._objective.value(z) - v @ v / 2 if possible else -np.inf
+        if self._limits is None or self._limits.value(z) > -np.inf:
+            return self._objective.value(z) - v @ v / 2
+        self._blocked += 1
+        if self._blocked > 300:
+            raise ModelError(
+                "The random effects press against a limit of the model, such as lambda = phi or a probability of 1, "
+                "where the Laplace approximation does not hold. Use a form without that limit: f or gamma in place of "
+                "lambda, r in place of Brownie's f, and the default links."
+            )
+        return -np.inf
 
     def _at(self, x: Array, v: Array) -> tuple[_Mode | None, bool]:
         """The derivatives at a point, and whether it is concave there."""
@@ -185,7 +193,13 @@ class Marginal:
         given_x = np.zeros((len(total), len(mode.v)))
         given_x[self._random] = mode.sd[:, None] * linalg.solve_triangular(mode.factor, np.eye(len(mode.v)))
         # A variance of 0 is flat in x, but it moves no coordinate.
-        flat, free = (total[:, : len(self._fixed)] @ d[: len(self._fixed)] for d in (outer.flat, outer.free))
+        n = len(self._fixed)
+        free = (
+            outer.free @ linalg.null_space(outer.free[n:], 1e-3)
+            if np.abs(outer.free[n:]).max(initial=0) > 1e-3
+            else outer.free
+        )
+        flat, free = total[:, :n] @ outer.flat[:n], total[:, :n] @ free[:n]
         z, nothing = self._z(x, mode.v), np.zeros((len(total), 0))
         root = np.hstack([total @ outer.root, given_x])
         return z, replace(outer, root=root, flat=flat, free=free, confounded=nothing, pinned=nothing, generic=z)

@@ -16,6 +16,7 @@ from cmrmodels.core.autodiff._traced import Values, value_of
 from cmrmodels.data._rows import group_rows
 from cmrmodels.data._sample import Sample, Survey
 from cmrmodels.design._layout import Layout
+from cmrmodels.exceptions import DataError, ModelError
 
 # Limits push back only within about this distance, so that they leave the rest of the surface alone.
 _NEAR = 0.02
@@ -42,6 +43,11 @@ class Likelihood:
         else:
             self.history_of, self.histories = data._codes, layout.windows.patterns
         self.freq = np.bincount(self.history_of, data._freq, len(self.histories.removed))
+        self.nobs = round(float(self.freq @ family.sample_size(self.histories)))
+        if not self.nobs:
+            raise DataError(
+                f"{type(family).__name__} has nothing to fit: no unit had the chance of a further encounter."
+            )
         self.survey = self.describe(self.histories)
         self.pool_survey = replace(self.survey, statistics={}).pools(self.history_of[layout.row_of])
         self.pooled = family.additive and layout.classes == 1
@@ -153,6 +159,12 @@ class Likelihood:
         """The log of each class's share times its probability of the history, and the log-probability of being seen."""
         answers = [self.family.log_probability(theta, survey) for theta in thetas]
         joint, seen = zip(*(a if isinstance(a, tuple) else (a, None) for a in answers), strict=True)
+        pools = survey._entered.shape[1]
+        if (shape := np.shape(value_of(joint[0]))) != (pools,):
+            raise ModelError(
+                f"{type(self.family).__name__}.log_probability must return one number for each of the {pools} columns "
+                f"of its data, but its result has shape {shape}. Sum over the occasions alone, with axis=0."
+            )
         if len(thetas) == 1:
             return list(joint), seen[0]
         shares = list(thetas[0]["pi"])
@@ -216,27 +228,32 @@ class Likelihood:
                     found += [(name, mixture, seen, 1 - value)] if high > component.upper else []
         return found
 
+    def batches_of(self, pools: Array) -> list[tuple[Array, Batch, Survey]]:
+        chosen = (pools[part] for part in split(self.layout.predictors, pools))
+        return [(own, self.batch(own), self.pool_survey.pools(own)) for own in chosen]
+
     @cached_property
     def limit_batches(self) -> list[tuple[Array, Batch, Survey]]:
-        """The pools in batches, or nothing if this model has no limits."""
-        pools = np.arange(self.layout.n_pools)
-        links = [p.component for p in self.layout.predictors.values()]
-        if type(self.family).limits is Family.limits and all(c.link.limits == (0, c.upper) for c in links):
+        """All pools in batches, or nothing if this model has no limits."""
+        components = [p.component for p in self.layout.predictors.values()]
+        if type(self.family).limits is Family.limits and all(c.link.limits == (0, c.upper) for c in components):
             return []
-        chosen = (pools[part] for part in split(self.layout.predictors, pools))
-        batches = [(own, self.batch(own), self.pool_survey.pools(own)) for own in chosen]
-        _, batch, survey = batches[0]
+        [(_, batch, survey)] = self.batches_of(np.zeros(1, int))
         with np.errstate(all="ignore"):
-            return batches if self.slack(batch, survey, batch.values(np.zeros(self.coordinates.size))[0]) else []
+            limited = self.slack(batch, survey, batch.values(self.typical)[0])
+        return self.batches_of(np.arange(self.layout.n_pools)) if limited else []
 
     @cached_property
     def limits(self) -> Objective | None:
-        """A barrier that falls to −∞ at the limits."""
+        return self.barrier(self.limit_batches) if self.limit_batches else None
+
+    def barrier(self, batches: list[tuple[Array, Batch, Survey]]) -> Objective:
+        """A function that falls to −∞ at the limits."""
+        weight = 1 / sum(len(pools) for pools, _, _ in batches)
         parts = [
-            Part(batch, partial(self._log_barrier, batch, survey), np.full(len(pools), 1 / self.layout.n_pools))
-            for pools, batch, survey in self.limit_batches
+            Part(b, partial(self._log_barrier, b, survey), np.full(len(own), weight)) for own, b, survey in batches
         ]
-        return Objective(parts, self.coordinates.size) if parts else None
+        return Objective(parts, self.coordinates.size)
 
     def _log_barrier(self, batch: Batch, survey: Survey, thetas: Thetas) -> Values:
         out: Values = 0.0

@@ -19,7 +19,7 @@ from cmrmodels.design._links import Link
 
 # The penalty sets in about this far from the starting predictor.
 _ONSET = 5.0
-FIRST_WEIGHT = 0.03
+FIRST_WEIGHT, MIDWAY_WEIGHT = 0.03, 3e-4
 # In units of the last μ: a smaller gradient counts as zero, and a smaller curvature as flat.
 _SETTLED, FLAT = 100.0, 1000.0
 # A curvature that is beyond doubt.
@@ -36,7 +36,8 @@ class Function(Protocol):
 class Surface:
     """What is maximised. ``rows @ z − centre`` is how far a sample of linear predictors is from typical values.
 
-    `warped` lists the rows whose link has thin tails, with their offsets.
+    `warped` lists the rows whose link has thin tails, with their offsets. A climb ends when no predictor would
+    move by `precision`. A surface that stands in for another keeps the maxima within `margin` of its best.
     """
 
     likelihood: Function
@@ -46,6 +47,8 @@ class Surface:
     limits: Function | None = None
     warped: tuple[tuple[slice, Link, Array], ...] = ()
     last_weight: float = 1e-8
+    precision: float = 1e-7
+    margin: float = 0.0
 
     def away(self, z: Array) -> tuple[Array, Array]:
         """That distance, on the scale of the logit, and its slope."""
@@ -73,7 +76,10 @@ class Surface:
 
 @dataclass(frozen=True, eq=False)
 class Maximum:
-    """Where a climb ended. `information` includes the stiffness of any limit that it rests on."""
+    """Where a climb ended. `information` includes the stiffness of any limit that it rests on.
+
+    `midway` is the maximum at `MIDWAY_WEIGHT`, from where a boundary can still be left: a start for a similar surface.
+    """
 
     z: Array
     value: float
@@ -83,6 +89,7 @@ class Maximum:
     information: Array
     weight: float
     regular: bool
+    midway: Array
 
 
 class _Point:
@@ -114,20 +121,30 @@ class _Point:
     def near_limit(self) -> bool:
         return self.surface.limits is not None and bool(np.abs(self.stiffness).max(initial=0) > 10)
 
-    def maximum(self, converged: bool, iterations: int) -> Maximum:
+    def maximum(self, converged: bool, iterations: int, midway: Array | None = None) -> Maximum:
         information = -self.hessian - self.last_weight * self.stiffness
-        regular = converged and not self.near_limit and _curved(information, _CURVED)
-        return Maximum(self.z, self.value, converged, iterations, self.hessian, information, self.last_weight, regular)
+        regular = converged and not self.near_limit and is_curved(information, _CURVED)
+        return Maximum(
+            self.z,
+            self.value,
+            converged,
+            iterations,
+            self.hessian,
+            information,
+            self.last_weight,
+            regular,
+            self.z if midway is None else midway,
+        )
 
     def penalty_derivatives(self) -> tuple[Array, Array]:
         rows, leverage, slopes = self.surface.rows, self.surface.leverage, self._slopes
         bend = leverage * self._warp**2 * (slopes * (1 - slopes)).sum(axis=0)
-        return rows.T @ (leverage * self._warp * (slopes[1] - slopes[0])) + self.push, self.stiffness - (
-            rows.T * bend
-        ) @ rows
+        felt = np.abs(self.away) > _ONSET / 2
+        force = rows.T @ (leverage * self._warp * (slopes[1] - slopes[0]))
+        return force + self.push, self.stiffness - (rows[felt].T * bend[felt]) @ rows[felt]
 
 
-def _curved(information: Array, least: float) -> bool:
+def is_curved(information: Array, least: float) -> bool:
     """Whether every eigenvalue is above `least`."""
     margin = information.copy()
     margin.flat[:: len(margin) + 1] -= least
@@ -140,7 +157,7 @@ class _Quadratic:
     def __init__(self, gradient: Array, information: Array, weight: float, tolerance: float, radius: float) -> None:
         self.tolerance, self.weight = tolerance, weight
         self.uphill: Array | None = None
-        self.curved = _curved(information, max(10 * weight, _CURVED))
+        self.curved = is_curved(information, max(10 * weight, _CURVED))
         self.vectors: Array | None = None
         if self.curved:
             self._factor = lapack.dpotrf(information)[0]
@@ -177,7 +194,7 @@ def climb(
         return None
     if not len(start):
         return point.maximum(True, 0)
-    radius, stalled = 2.0, False
+    radius, stalled, midway = 2.0, False, None
     for iteration in range(1, maxiter + 1):
         last = point.last_weight
         final = weight <= 2 * last
@@ -188,25 +205,27 @@ def climb(
         model = _Quadratic(gradient, -point.hessian - weight * bend, weight, tolerance, radius)
         step, reach, near_limit = model.step, surface.reach(model.step), point.near_limit
         stuck = model.settled or stalled
+        centred = float(gradient @ step) < 1e-2 * weight if near_limit else np.abs(gradient).max() < weight
 
         if stuck and model.uphill is not None and (escape := _leave_saddle(surface, point, model.uphill, weight)):
             point, stalled = escape, False
             continue
         if final:
-            if model.curved and not near_limit and reach < 1e-7:
-                return point.maximum(True, iteration)
+            if model.curved and not near_limit and reach < surface.precision:
+                return point.maximum(True, iteration, midway)
             if stuck:
                 # A failed line search still ends at a maximum if the step promised no more than rounding noise.
                 noise = 1e-9 * max(abs(point.value), 1e2)
-                return point.maximum(model.settled or float(gradient @ step) < noise, iteration)
+                return point.maximum(model.settled or float(gradient @ step) < noise, iteration, midway)
         elif not near_limit and reach < 0.3 and (model.curved or np.abs(point.away).max() < _ONSET - 1):
             if point.value + 2 * float(gradient @ step) + 0.05 < beat and model.curved:
                 return None
             weight = last
             step = step + model.solve(point.gradient - gradient) * model.curved
-        elif stuck or (near_limit and reach < 0.1 and float(gradient @ step) < 1e-3 * weight):
+        elif stuck or (reach < 0.15 and centred):
             if point.value + 3 * weight * len(start) + 1e-3 < beat:
                 return None
+            midway = point.z if weight > MIDWAY_WEIGHT / 2 else midway
             point, weight = _next_stage(surface, point, step, model.solve(-weight * force), weight)
             stalled = False
             continue
@@ -259,12 +278,13 @@ def _next_stage(surface: Surface, point: _Point, step: Array, drift: Array, weig
     one in the interior, or at a limit, moves in proportion to μ.
     """
     lower = max(weight / (10 if point.near_limit else 100 if weight > 1e-3 else 1e6), point.last_weight)
-    best, top = None, point.merit(lower)
+    best, top = None, point.merit(lower) - 0.01 * weight
     # Stopping short leaves a boundary parameter some curvature, by which it is recognised.
     for length in (1 - lower / weight, *np.log(weight / lower) * np.array([0.8, 0.35][: 1 + bool(surface.warped)])):
         z = point.z + step + length * drift
         if (merit := surface.merit(z, lower)) > top:
-            best, top = z, merit
+            # A longer step may lose a little in the interior, which the next Newton step repairs.
+            best, top = z, merit - 10 * weight * (not surface.warped)
     if best is not None and (trial := _Point(surface, best)).value > -np.inf:
         return trial, lower
     return point, lower

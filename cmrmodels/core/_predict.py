@@ -100,6 +100,7 @@ def parameter_target(likelihood: Likelihood, name: str, newdata: Any = None) -> 
         return _shares(likelihood, predictor, cells, table)
     target = Linear(likelihood, predictor, cells, table)
     if kind == "size":
+        target.lognormal = True
         target.floor = likelihood.seen_by_group[cells[0], likelihood.groups[0][cells[1]]]
     return target
 
@@ -109,6 +110,8 @@ def _own_rows(likelihood: Likelihood, predictor: Predictor) -> tuple[tuple[Array
     grid = {name: predictor.grid[name] for name in component.kinds}
     if component.parameter.kind == "size" and len(component.axis) > 1:
         grid.setdefault("season", layout.source.on_axis("season", component.axis))
+    if component.parameter.kind == "share" and component.axis.level != "class":
+        grid = {"time": layout.source.on_axis("time", component.axis), **grid}
     shown = predictor.used
     if not component.variables("varying", "history"):
         shown = np.broadcast_to(np.tile(layout.size > 0, len(predictor.scenarios)), shown.shape)

@@ -109,11 +109,10 @@ class Results(Workflow, LikelihoodModelResults):
     def llf(self) -> float:
         return self._estimate.llf
 
-    @cached_property
+    @property
     def nobs(self) -> int:
         """The sample size in AICc and BIC, which each family defines."""
-        likelihood = self.model._likelihood
-        return round(float(likelihood.freq @ self.model.sample_size(likelihood.histories)))
+        return self.model._likelihood.nobs
 
     @property
     def df_model(self) -> int:

@@ -1,24 +1,31 @@
 """Finding the highest maximum: starting values, and restarts where the surface calls for them."""
 
+import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cmrmodels._util import Array
 from cmrmodels.core._likelihood import Likelihood
-from cmrmodels.core._newton import FIRST_WEIGHT, Maximum, Surface, climb
+from cmrmodels.core._newton import FIRST_WEIGHT, FLAT, Maximum, Surface, climb, is_curved
 from cmrmodels.design._variables import at
+
+# The spread of each restart in turn, and the penalty's first weight. A lighter one finds maxima in the corners.
+_RESTARTS = ((1.0, FIRST_WEIGHT), (2.0, FIRST_WEIGHT / 10), (1.5, FIRST_WEIGHT / 10))
+# A direction is loose if its information is below this, and a near-ridge if the parameters cancel all but this share.
+_LOOSE, _NEAR_RIDGE = 1.0, 0.05
 
 
 @dataclass(frozen=True)
 class Search:
-    """The best maximum, how many climbs were made, and how many of them ended there."""
+    """The best maximum, how many climbs were made, and how many of them ended there, and the lower maxima found."""
 
     best: Maximum
     climbs: int
     hits: int
     iterations: int
+    others: tuple[Maximum, ...] = ()
 
 
 def make_surface(likelihood: Likelihood) -> Surface:
@@ -32,12 +39,17 @@ def make_surface(likelihood: Likelihood) -> Surface:
 def default_start(likelihood: Likelihood, surface: Surface) -> Array:
     coordinates, layout = likelihood.coordinates, likelihood.layout
     eta, offsets = surface.centre.copy(), coordinates.offsets()
-    guesses = likelihood.family._start(likelihood.histories, likelihood.freq)
+    guesses = {}
+    if likelihood.family.additive and likelihood.limits is None:
+        totals = {name: values @ likelihood.freq[:, None] for name, values in likelihood.survey.statistics.items()}
+        guesses = likelihood.family._start(replace(likelihood.survey, statistics=totals))
     for name, predictor in layout.predictors.items():
         cells, own = coordinates.scalings[name].cells, coordinates.samples[name]
         component = predictor.component
-        if name in guesses and likelihood.limits is None:
-            eta[own] = at(component.link.forward(np.reshape(guesses[name], (-1, 1))), *cells) - offsets[own]
+        if name in guesses:
+            # A share is given as its ratio to the first occasion's.
+            forward = np.log if component.parameter.kind == "share" else component.link.forward
+            eta[own] = at(forward(guesses[name]), *cells) - offsets[own]
         if "mixture" in component.kinds and component.axis.level != "class":
             # Equal classes are a saddle, so they start apart.
             spread = 2 * at(predictor.grid["mixture"].values, *cells) / (layout.classes - 1) - 1
@@ -54,44 +66,84 @@ def scattered(surface: Surface, around: Array, rng: np.random.Generator, spread:
     return None
 
 
-def search(
-    surface: Surface, start: Array, *, maxiter: int, restarts: int | None, rugged: bool, always: bool
-) -> Search | None:
-    """Climb from `start`, and again from other points. None if no possible point is found.
-
-    With `restarts` None their number follows the surface. There are none after a well-curved maximum unless `always`
-    (a mixture), none after one on a ridge or a boundary unless the family is `rugged`, and otherwise they go on until
-    the best maximum has been reached often enough that a better one is unlikely.
-    """
+def first_climb(
+    surface: Surface, start: Array, safe: Array, maxiter: int, weight: float = FIRST_WEIGHT
+) -> Maximum | None:
+    """Climb from `start`. If the model is impossible there, from nearer to `safe`, or else from around it."""
+    for share in (0, 0.01, 0.1, 0.5, 1):
+        if (found := climb(surface, start + share * (safe - start), maxiter, weight)) is not None:
+            return found
     rng = np.random.default_rng(0)
-    best = climb(surface, start, maxiter)
-    for _ in range(200):
-        if best is None and (other := scattered(surface, start, rng, rng.choice([0.3, 1, 3]))) is not None:
-            start, best = other, climb(surface, other, maxiter)
-    if best is None:
-        return None
-    climbs, hits, iterations, misses = 1, 1, best.iterations, 0
-    doubtful = always or not best.converged or (rugged and not best.regular)
-    most = restarts if restarts is not None else 40 * doubtful
-    starts = _starts(surface, start, rng)
-    next(starts)
-    while climbs <= most and (restarts is not None or (hits < 4 + min(misses, 4) and climbs - hits < 24)):
-        z, weight = starts.send(best.z)
-        climbs += 1
-        found = None if z is None else climb(surface, z, maxiter, weight, best.value)
+    for spread in (0.3, 1, 3) * 30:
+        if (other := scattered(surface, safe, rng, spread)) is not None:
+            return climb(surface, other, maxiter)
+    return None
+
+
+def search(
+    surface: Surface, first: Maximum, centre: Array, likelihood: Likelihood, maxiter: int, restarts: int | None
+) -> Search:
+    """Look for a higher maximum than `first`, from `restarts` other points, or by default as the surface suggests.
+
+    Other maxima lie along the directions that the data hold only loosely. So a fit that has none is left alone, and one
+    with a near-ridge is tried from both ends of it. A mixture, a fit that did not converge, and a loose fit in a family
+    known for it are restarted until the best maximum has been found so often that a better one is unlikely.
+    """
+    mixed, tops = likelihood.layout.classes > 1, [first]
+    climbs, hits, misses, iterations = 1, 1, 0, first.iterations
+
+    def attempt(start: Array | None, weight: float) -> None:
+        nonlocal climbs, hits, misses, iterations
+        best, climbs = tops[0], climbs + 1
+        found = None if start is None else climb(surface, start, maxiter, weight, best.value - surface.margin)
         iterations += 0 if found is None else found.iterations
-        if found is None or found.value < best.value - 1e-4:
-            misses += 1
-        elif found.value > best.value + 1e-4:
-            best, hits, misses = found, 1, misses + 1
-        else:
-            best, hits = (found if found.converged and not best.converged else best), hits + 1
-    return Search(best, climbs, hits, iterations)
+        if found is not None and abs(found.value - best.value) <= 1e-4:
+            hits += 1
+            tops[0] = found if found.converged and not best.converged else best
+            return
+        misses += 1
+        if found is not None and all(abs(found.value - top.value) > 1e-4 for top in tops):
+            tops.append(found)
+            tops.sort(key=lambda top: -top.value)
+            hits = 1 if tops[0] is found else hits
+
+    thorough = (
+        mixed or not first.converged or (likelihood.family.multimodal and not is_curved(first.information, _LOOSE))
+    )
+    if restarts is None and not thorough and not likelihood.coordinates.random.any():
+        for start in _ends_of_ridges(surface, first, likelihood):
+            attempt(start, FIRST_WEIGHT)
+        thorough = len(tops) > 1 and np.linalg.eigvalsh(tops[0].information)[1:2].sum() < _LOOSE
+    rng, most = np.random.default_rng(0), 40 * thorough if restarts is None else restarts
+    for spread, weight in itertools.islice(itertools.cycle(_RESTARTS), most):
+        if restarts is None and hits >= 4 + min(misses, 4):
+            break
+        everywhere = mixed or restarts is not None or not tops[0].converged
+        attempt(
+            scattered(surface, centre, rng, spread) if everywhere else _loosened(surface, tops[0], centre, rng, spread),
+            weight,
+        )
+    return Search(tops[0], climbs, hits, iterations, tuple(tops[1:]))
 
 
-def _starts(surface: Surface, start: Array, rng: np.random.Generator) -> Iterator:
-    best = yield
-    while True:
-        for spread, weight in ((1.0, FIRST_WEIGHT), (2.0, FIRST_WEIGHT / 10), (1.5, FIRST_WEIGHT / 10)):
-            best = yield scattered(surface, start, rng, spread), weight
-        del best
+def _loosened(surface: Surface, top: Maximum, centre: Array, rng: np.random.Generator, spread: float) -> Array | None:
+    """A random point around `centre` in the directions that the data hold loosely, and near `top` in the others."""
+    values, vectors = np.linalg.eigh(-top.hessian)
+    looseness = 1 / (1 + np.maximum(values, 0) / 10)
+    for shrink in (1, 0.5, 0.25, 0.1):
+        wanted = centre - top.z + spread * shrink * rng.standard_normal(len(centre))
+        if surface.merit(z := top.z + vectors @ (looseness * (wanted @ vectors)), 1.0) > -np.inf:
+            return z
+    return scattered(surface, centre, rng, spread)
+
+
+def _ends_of_ridges(surface: Surface, top: Maximum, likelihood: Likelihood) -> Iterator[Array]:
+    """Points to either side of a maximum, along each direction in which parameters nearly stand in for each other."""
+    if is_curved(top.information, _LOOSE):
+        return
+    values, vectors = np.linalg.eigh(top.information)
+    weak = (values > FLAT * top.weight) & (values < _LOOSE)
+    for value, direction in zip(values[weak][:2], vectors.T[weak], strict=False):
+        apart = sum(direction[s] @ top.information[s, s] @ direction[s] for s in likelihood.coordinates.spans.values())
+        if value < _NEAR_RIDGE * apart:
+            yield from (top.midway + side * direction / surface.reach(direction) for side in (2.5, -2.5))

@@ -76,15 +76,15 @@ def _made_up(likelihood: Likelihood, pools: Array, leverage: Array) -> list[Part
     candidates = candidates[followed[candidates] > 0]
     templates = _templates(size, histories.seen.sum(axis=1) > 0, condition == "seen" or likelihood.family.seasonal)
     count = max(_CELLS // templates.size, min((need > 0.9).sum(), 30 * _CELLS // templates.size), 2)
-    pool = np.repeat(np.sort(candidates[:count]), templates.shape[1])
-    seen = np.tile(templates, len(pool) // templates.shape[1])
-    surveyed = histories.surveyed[:, likelihood.history_of[layout.row_of[pool]]]
-    period = histories.season[:, None]
+    chosen = np.sort(candidates[:count])
     if isinstance(layout.source.data, Recoveries):
-        death = np.arange(len(pool)) % templates.shape[1]
-        symbols = RELEASED * (period == first[pool]) + RECOVERED * ((period == death) & (death >= first[pool]))
+        pool, symbols = _recoveries(likelihood, chosen)
     else:
+        pool, seen = np.repeat(chosen, templates.shape[1]), np.tile(templates, len(chosen))
+        surveyed = histories.surveyed[:, likelihood.history_of[layout.row_of[pool]]]
+        # A pool's earliest cohort is enough: those of its units that are seen again start the later ones.
         if condition in ("first", "last"):
+            period = histories.season[:, None]
             start = (period == (first if condition == "first" else last)[pool]) & surveyed
             seen &= (period >= first[pool]) if condition == "first" else (period <= last[pool])
             seen |= start & (start.cumsum(axis=0) == 1) & ~(seen & start).any(axis=0)
@@ -93,6 +93,15 @@ def _made_up(likelihood: Likelihood, pools: Array, leverage: Array) -> list[Part
     sample = replace(histories, symbols=symbols[:, possible].astype(np.int8), removed=np.zeros(possible.sum(), bool))
     cases = Cases(pool[possible], likelihood.describe(sample), np.ones(possible.sum()))
     return likelihood.parts(cases, once=True)
+
+
+def _recoveries(likelihood: Likelihood, pools: Array) -> tuple[Array, Array]:
+    """Every fate of every release in these pools: each one's pool, and its symbols."""
+    layout, period = likelihood.layout, likelihood.histories.occasion
+    rows = np.flatnonzero(np.isin(layout.pool_of, pools) & (layout.windows.last >= 0))
+    pool, release = np.unique([layout.pool_of[rows], layout.windows.first[rows]], axis=1)
+    cohort, death = np.nonzero(np.arange(len(period) + 1) >= release[:, None])
+    return pool[cohort], RELEASED * (period == release[cohort]) + RECOVERED * (period == death)
 
 
 def _templates(size: int, ever_seen: Array, both_ends: bool) -> Array:

@@ -12,6 +12,7 @@ from cmrmodels.core._uncertainty import BOUNDARY, ESTIMABLE, EXTREME, INESTIMABL
 from cmrmodels.design._links import Link
 
 COLUMNS = ["estimate", "se", "lower", "upper", "estimable"]
+_CLOSE = 2e-3
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,8 @@ class Target:
     floor: Array | float = 0.0
     width: Array | float = 1.0
     linear = False
+    # The number never seen can have a standard error far above itself. Chao's (1987) interval then stays sensible.
+    lognormal = False
 
     def values(self, z: Array) -> Array:
         raise NotImplementedError
@@ -67,9 +70,10 @@ def report(target: Target, z: Array, uncertainty: Uncertainty, alpha: float, c_h
         slope = np.abs(link.slope(eta, inner)) * target.width
         se = np.where(constant, 0, se)
         se = np.sqrt(se**2 + np.where(slope > 0, c_hat * target.extra_variance(z) / slope**2, 0))
-        ends = _interval(link, eta, se * special.ndtri(1 - alpha / 2), low, high)
+        spread = np.sqrt(np.log1p(se**2)) if target.lognormal else se
+        ends = _interval(link, eta, spread * special.ndtri(1 - alpha / 2), low, high)
         edge = (status == BOUNDARY) & ((np.abs(target.distance(eta)) > EXTREME) if link.open else False)
-        edge |= (status == BOUNDARY) & (np.minimum(inner - low, high - inner) < 1e-4)
+        edge |= (status == BOUNDARY) & (np.minimum(inner - low, high - inner) < (1e-4 if link.open else _CLOSE))
         nearer = (
             np.where(target.distance(eta) > 0, high, low)
             if link.open
@@ -106,7 +110,9 @@ def _assess(target: Target, z: Array, uncertainty: Uncertainty) -> tuple[Array, 
         rows, gradients = block.rows, np.nan_to_num(block.gradients, nan=0, posinf=0, neginf=0)
         eta[rows] = block.eta
         generic = None if elsewhere is None else np.nan_to_num(next(elsewhere).gradients, nan=0, posinf=0, neginf=0)
-        extreme = (np.abs(target.distance(eta)[rows]) > EXTREME) & target.link.open
+        extreme = np.abs(target.distance(eta)[rows]) > EXTREME
+        if not target.link.open:
+            extreme = (target.link.name == "inverse") & (np.abs(target.link.inverse(block.eta)) < _CLOSE)
         se[rows], own = uncertainty.assess(gradients, extreme, block.span, generic)
         still = lengths(gradients) == 0
         # A value that has saturated in floating point is on the boundary. One that is the same everywhere is fixed.

@@ -35,6 +35,10 @@ def escape_cell(text: str) -> str:
     return f"'{text}" if text.lstrip()[:1] in ("=", "+", "-", "@") and not is_number else text
 
 
+def _one_line(text: str) -> str:
+    return re.sub(r"[\x00-\x1f\x7f\x85\u2028\u2029]", " ", text)
+
+
 class Summary(summary.Summary):
     """Titled tables and notes. As in statsmodels, ``tables`` holds each table as a ``SimpleTable``."""
 
@@ -47,11 +51,12 @@ class Summary(summary.Summary):
         self._add(title, [], [[*facts[row], *right[row]] for row in range(half)])
 
     def _add(self, title: str, header: list[str], rows: list[list[str]]) -> None:
+        title, rows = _one_line(title), [[_one_line(cell) for cell in row] for row in rows]
         self._blocks.append((title, header, rows))
         self.tables.append(SimpleTable([header, *rows] if header else rows, title=title))
 
     def _note(self, text: str) -> None:
-        self._notes.append(text)
+        self._notes.append(_one_line(text))
         self.extra_txt = "\n".join(self._notes)
 
     def as_text(self) -> str:

@@ -54,7 +54,7 @@ class Uncertainty:
         vectors, curved = metric @ vectors, values > FLAT * top.weight
         flat = vectors[:, ~curved]
         holding, within = np.linalg.eigh(-flat.T @ top.hessian @ flat)
-        free = flat @ within[:, np.abs(holding) < 0.02 * top.weight]
+        free = flat @ within[:, holding < 0.02 * top.weight]
         return cls(vectors[:, curved] / np.sqrt(values[curved]), basis(flat), basis(free), nothing, nothing, top.z)
 
     def inflated(self, factor: float) -> "Uncertainty":

@@ -9,7 +9,7 @@ import pandas as pd
 
 from cmrmodels._util import Array, listing, plain, suggest
 from cmrmodels.data import _occasions
-from cmrmodels.data._parse import whole_numbers
+from cmrmodels.data._parse import check_order, whole_numbers
 from cmrmodels.data._rows import distinct_patterns
 from cmrmodels.exceptions import DataError
 
@@ -124,6 +124,8 @@ class Encounters:
                         raise DataError(f"No unit has {name}={value!r}. {suggest(value, levels)}")
                 mask &= self._units[name].isin(wanted).to_numpy()
         else:
+            if isinstance(units, pd.Series):
+                check_order(units.index, self._units.index, "units", "the histories")
             mask = np.asarray(units)
             if mask.dtype != bool or mask.shape != (len(self),):
                 raise DataError(

@@ -57,6 +57,8 @@ def check_intervals(intervals: Any, length: int, meaning: str) -> Array:
     if intervals is None:
         return np.ones(length)
     try:
+        if np.ndim(intervals) == 1 and pd.Index(list(intervals)).dtype.kind in "mM":
+            raise TypeError("these are dates or durations. Choose a unit, as in intervals / np.timedelta64(1, 'D').")
         values = np.array(intervals, float)
     except (TypeError, ValueError) as error:
         raise DataError(f"intervals must be {length} numbers, {meaning}: {error}") from error
@@ -95,6 +97,9 @@ def check_varying(
     if isinstance(varying, Mapping):
         for name, matrix in varying.items():
             found[name] = _from_matrix(name, matrix, len(units), len(times), season_of)
+            if isinstance(matrix, pd.DataFrame):
+                check_order(matrix.index, units.index, f"varying[{name!r}]", "the histories")
+                check_order(matrix.columns, times, f"varying[{name!r}].T", "the occasions")
     elif varying is not None:
         for prefix in [varying] if isinstance(varying, str) else varying:
             columns = _prefixed_columns(prefix, units, times, season_of)

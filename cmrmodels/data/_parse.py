@@ -19,10 +19,11 @@ _LEADING_ZEROS = (
 
 def split_table(table: Any, unit_data: Any, labelled: bool) -> tuple[Array, Array, pd.DataFrame]:
     """The distinct histories, each row's number among them, and the other columns."""
-    if isinstance(table, pd.Series | list | tuple | np.ndarray) and np.ndim(table) == 1:
+    listed = isinstance(table, list | tuple) and not any(map(pd.api.types.is_list_like, table))
+    if listed or (isinstance(table, pd.Series | pd.Index | np.ndarray) and table.ndim == 1):
         table = pd.DataFrame({"ch": table})
     if isinstance(table, dict):
-        table = pd.DataFrame(table)
+        table = as_frame(table, "The table")
     if isinstance(table, pd.DataFrame):
         _check_unique_columns(table, "the table")
     if isinstance(table, pd.DataFrame) and "ch" in table:
@@ -136,7 +137,7 @@ def _parse_matrix(table: Any) -> tuple[Array, Array]:
 
 def _check_occasion_columns(table: pd.DataFrame) -> None:
     # A 0/1 covariate must not pass for an occasion, so only a plainly numbered set of columns is a matrix.
-    if len({re.sub(r"[\d.]+$", "", str(column)) for column in table.columns}) != 1:
+    if len({re.sub(r"[\d.]+$", "", str(column)) for column in table.columns}) != 1 or table.shape[1] == 1:
         raise DataError(
             f"The table has no 'ch' column (it has {listing(table.columns)}). Rename the column of histories to 'ch'. "
             "If each occasion has a column, pass those alone as table[columns].to_numpy(), with the others as "

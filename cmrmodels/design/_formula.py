@@ -137,9 +137,13 @@ def _terms(text: str) -> list[Term]:
     try:
         parsed = formulaic.Formula(text)
     except (FormulaicError, SyntaxError) as error:
-        detail = re.sub(r"\x1b\[[\d;]*m", "", str(error)).replace("\n\n", "\n    ")
-        hint = " A random intercept is a term of its own: 'x + (1 | time)'." if "|" in text else ""
-        raise FormulaError(f"Cannot parse {text.strip()!r}.{hint} {detail}") from None
+        message, _, marked = re.sub(r"\x1b\[[\d;]*m", "", str(error)).partition("\n\n")
+        if "|" in text:
+            message = "A random intercept is a term of its own, as in 'x + (1 | time)'."
+        elif "literal" in message.lower():
+            message = "A term cannot have a number in it. For arithmetic use I(), as in I(2 * x)."
+        place = f"\n    {text}\n    {' ' * marked.index('⧛')}^" if "⧛" in marked else ""
+        raise FormulaError(f"Cannot parse {text.strip()!r}. {message}{place}") from None
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise FormulaError(f"{text.strip()!r} has a bare '|'. A random intercept needs brackets: (1 | time).")
     terms = []

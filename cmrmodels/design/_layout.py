@@ -12,7 +12,7 @@ from cmrmodels.design._source import Source
 from cmrmodels.design._terms import Built
 from cmrmodels.design._variables import Grid, Variable
 from cmrmodels.design._windows import Windows
-from cmrmodels.exceptions import DataError
+from cmrmodels.exceptions import DataError, ModelError
 
 Scenario = tuple[int, int]
 
@@ -111,6 +111,14 @@ class Layout:
             opens = np.isin(axis.occasion, source.starts if source.seasonal else 0)
             used &= ~opens[:, None] | (grid["seen"].values == 0)
         fixed = component.fixed.values(grid, strict=learn)
+        if (
+            fixed is not None
+            and component.parameter.kind == "share"
+            and (np.nansum(np.broadcast_to(fixed, used.shape), axis=0) > 1).any()
+        ):
+            raise ModelError(
+                f"The values in fixed[{component.name!r}] are shares of a whole, but add up to more than 1."
+            )
         free = used if fixed is None else used & np.isnan(fixed)
         if learn:
             built = component.terms.learn(grid, free, np.tile(self.size, len(scenarios)))

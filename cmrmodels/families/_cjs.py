@@ -35,6 +35,20 @@ def log_after_first(phi: Values, p: Values, data: Survey) -> Values:
     return xlogy(data.survived, phi) + xlogy(data.resighted, p) + xlogy(data.missed, q) + xlogy(data.last_seen, chi)
 
 
+def rough_estimates(totals: Survey) -> tuple[Array, Array]:
+    """Jolly and Seber's φ over each interval and p at 2…K, pulled away from 0 and 1, for a fit to start from."""
+    m, z = totals.resighted, totals.missed
+    r = totals.survived - np.vstack([[0], z[:-1]])
+    released = r + totals.last_seen
+    marked = m[:-1] + z[:-1] * (released[1:] + 1) / (r[1:] + 1)
+    usual = np.clip((m[:-1].sum() + 1) / (marked.sum() + 2), 0.05, 0.9)
+    p = np.vstack([(m[:-1] + 3 * usual) / (marked + 3), [usual]])
+    marked = np.vstack([marked, m[-1:] / usual])
+    at_risk = released + np.vstack([[0], marked[:-1] - m[:-1]])
+    usual = np.clip((marked.sum() + 1) / (at_risk.sum() + 2), 0.1, 0.9)
+    return np.clip((marked + 3 * usual) / (at_risk + 3), 0.05, 0.95), np.clip(p, 0.01, 0.95)
+
+
 def alive_after(phi: Values, p: Values, last: Array, removed: Array) -> Values:
     """The probability of being alive at each occasion after the last encounter, given the history; 0 up to it."""
     t = np.arange(len(phi))[:, None]
@@ -95,6 +109,10 @@ class CJS(Model):
     def sample_size(self, sample: Sample) -> Array:
         """Releases before the last occasion."""
         return sample.seen[:-1].sum(axis=0) - (sample.removed & (sample.last < len(sample.seen) - 1))
+
+    def _start(self, totals: Survey) -> dict[str, Array]:
+        phi, p = rough_estimates(totals)
+        return {"phi": phi ** (1 / totals.intervals), "p": p}
 
     def draw(self, theta: Theta, sample: Sample, rng: np.random.Generator) -> Array:
         return draw_after_first(theta["phi"] ** sample.intervals, theta["p"], sample.first, rng)

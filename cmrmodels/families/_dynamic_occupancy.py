@@ -11,26 +11,22 @@ from cmrmodels.extend import Model, Parameter, Quantity, Sample, Survey, Theta, 
 from cmrmodels.families._visits import P, check_replicates, draw_visits, log_visits, visit_statistics
 
 
-def _filter(theta: Theta, data: Survey, visits: Values) -> Iterator[tuple[Values, Values, Values]]:
-    """For each season: the chance of being occupied before and after seeing its visits, and the scale between them.
-
-    Where the species was found the site is occupied, and the visits' own probability is left out of the scale, so
-    nothing underflows however long the series.
-    """
-    missed = np.exp(np.where(data.found, 0.0, visits))
+def _filter(theta: Theta, data: Survey) -> Iterator[tuple[Values, Values, Values]]:
+    """For each season: the chance of being occupied before and after its visits, and their log-probability."""
+    visits = season_sums(log_visits(theta, data), data)
     gamma, persists = theta["gamma"], 1 - theta["epsilon"] - theta["gamma"]
     before = theta["psi"][0]
-    for s, unseen in enumerate(1.0 - data.found):
-        joint = before * missed[s]
-        scale = joint + (1 - before) * unseen
-        after = joint / scale
-        yield before, after, scale
+    for s, log_if_empty in enumerate(data.log_if_empty):
+        occupied = np.log(before) + visits[s]
+        either = np.logaddexp(occupied, np.log(1 - before) + log_if_empty)
+        after = np.exp(occupied - either)
+        yield before, after, either
         if s < len(gamma):
             before = gamma[s] + after * persists[s]
 
 
 def _smoothed(theta: Theta, data: Survey) -> Values:
-    before, after, _ = zip(*_filter(theta, data, season_sums(log_visits(theta, data), data)), strict=True)
+    before, after, _ = zip(*_filter(theta, data), strict=True)
     smooth = [after[-1]]
     for s in reversed(range(len(after) - 1)):
         lost = theta["epsilon"][s]
@@ -38,7 +34,7 @@ def _smoothed(theta: Theta, data: Survey) -> Values:
             1 - before[s + 1] + 1e-100
         )
         smooth.insert(0, after[s] * ahead)
-    return np.where(data.found, 1.0, stack(smooth))
+    return np.where(data.log_if_empty < 0, 1.0, stack(smooth))
 
 
 def _projected(theta: Theta, data: Survey) -> Values:
@@ -100,12 +96,10 @@ class DynamicOccupancy(Model):
             check_replicates(data, "DynamicOccupancy", "occupancy", seasonal=True)
 
     def statistics(self, sample: Sample) -> dict[str, Array]:
-        return {**visit_statistics(sample), "found": sample.by_season(sample.seen)}
+        return {**visit_statistics(sample), "log_if_empty": np.where(sample.by_season(sample.seen), -np.inf, 0)}
 
     def log_probability(self, theta: Theta, data: Survey) -> Values:
-        visits = season_sums(log_visits(theta, data), data)
-        scales = sum(np.log(scale) for _, _, scale in _filter(theta, data, visits))
-        return scales + np.where(data.found, visits, 0.0).sum(axis=0)
+        return sum(log_probability for _, _, log_probability in _filter(theta, data))
 
     def sample_size(self, sample: Sample) -> Array:
         """Seasons, for each site that was visited."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from cmrmodels._util import Array
 from cmrmodels.extend import Model, Parameter, Quantity, Sample, Survey, Theta, Values
-from cmrmodels.families._cjs import after_first, alive_after, draw_lives, known_alive
+from cmrmodels.families._cjs import after_first, alive_after, draw_lives, known_alive, rough_estimates
 from cmrmodels.families._rates import Function, of_diversity, of_extinction, of_origination, survival
 from cmrmodels.families._seniority import alive_before
 
@@ -38,6 +38,23 @@ class EntryModel(Model):
 
     def statistics(self, sample: Sample) -> dict[str, Array]:
         return {**after_first(sample), "first_seen": sample.occasion == sample.first}
+
+    def _start(self, totals: Survey) -> dict[str, Array]:
+        phi, p = rough_estimates(totals)
+        p = np.vstack([p[-1:], p])
+        size = (totals.first_seen + np.vstack([[0], totals.resighted]) + 1) / p
+        for t in range(1, len(size)):
+            # The parameters must agree on the size of the population, or its errors multiply along the series.
+            phi[t - 1] = max(min(phi[t - 1, 0], 0.95 * size[t, 0] / size[t - 1, 0]), 0.3 * phi[t - 1, 0])
+            size[t] = max(size[t, 0], phi[t - 1, 0] * size[t - 1, 0] / 0.95)
+        growth, root = size[1:] / size[:-1], 1 / totals.intervals
+        return {
+            "phi": phi**root,
+            "p": p,
+            "gamma": (phi / growth) ** root,
+            "f": growth**root - phi**root,
+            "pent": (size[1:] - phi * size[:-1]) / size[0],
+        }
 
     def sample_size(self, sample: Sample) -> Array:
         """Encounters."""

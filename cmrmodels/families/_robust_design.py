@@ -75,6 +75,7 @@ class RobustDesign(Model):
         return {
             **visit_statistics(sample, counted=found[sample.season] & ~gone),
             "unseen": 1.0 - found,
+            "may_be_dead": (s < sample.season[sample.first]) | (s > sample.season[sample.last]),
             "found_again": found & (s > sample.season[sample.first]),
             "released": found & ~(sample.removed & (s == sample.season[sample.last])),
         }
@@ -84,13 +85,15 @@ class RobustDesign(Model):
         overlooked = np.exp(log_missed) * data.unseen
         value = log_visits(theta, data).sum(axis=0)
         # The chances of being present and of being away, given the history so far. What is left is death.
+        # Both are rescaled each season, so that they cannot underflow.
         present, away = data.released[0] * 1.0, 0.0
         for s in range(1, len(data.seasons)):
             outside = present * leave[s - 1] + away * stay_away[s - 1]
             present, away = phi[s - 1] * (present + away - outside), phi[s - 1] * outside
-            not_seen = 1 - present * (data.unseen[s] - overlooked[s])
-            value = value + xlogy(data.found_again[s], present) + np.log(not_seen)
-            present, away = data.released[s] + present * overlooked[s] / not_seen, away * data.unseen[s] / not_seen
+            missed, gone = present * overlooked[s], away * data.unseen[s]
+            scale = missed + gone + (1 - present - away) * data.may_be_dead[s] + (1 - data.unseen[s])
+            value = value + xlogy(data.found_again[s], present) + np.log(scale)
+            present, away = data.released[s] + missed / scale, gone / scale
         return value, log1mexp(log_missed)
 
     def sample_size(self, sample: Sample) -> Array:

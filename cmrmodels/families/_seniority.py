@@ -7,7 +7,14 @@ import numpy as np
 
 from cmrmodels._util import Array
 from cmrmodels.extend import Model, Parameter, Quantity, Sample, Survey, Theta, Values
-from cmrmodels.families._cjs import after_first, alive_after, draw_after_first, known_alive, log_after_first
+from cmrmodels.families._cjs import (
+    after_first,
+    alive_after,
+    draw_after_first,
+    known_alive,
+    log_after_first,
+    rough_estimates,
+)
 from cmrmodels.families._rates import of_origination
 
 GAMMA = Parameter("gamma", "seniority", span="end", start=0.7, per_time=True)
@@ -58,6 +65,10 @@ class Seniority(Model):
     def sample_size(self, sample: Sample) -> Array:
         """Encounters after the first occasion."""
         return sample.seen[1:].sum(axis=0)
+
+    def _start(self, totals: Survey) -> dict[str, Array]:
+        gamma, p = rough_estimates(totals)
+        return {"gamma": gamma[::-1] ** (1 / totals.intervals), "p": p[::-1]}
 
     def draw(self, theta: Theta, sample: Sample, rng: np.random.Generator) -> Array:
         gamma = theta["gamma"] ** sample.intervals

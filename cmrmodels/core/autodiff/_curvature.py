@@ -3,7 +3,7 @@
 import numpy as np
 
 from cmrmodels._util import Array
-from cmrmodels.core.autodiff._bases import Basis, Chain, Factored, Jacobian, Weight, downstream, full
+from cmrmodels.core.autodiff._bases import Basis, Chain, Dense, Factored, Jacobian, Weight, downstream, full
 from cmrmodels.core.autodiff._traced import Traced, times
 
 Pairs = dict[tuple[Basis, Basis], Array]
@@ -31,14 +31,20 @@ def hessian(tape: list[Traced], size: int) -> Array:
     # Each pair is counted once, and its mirror image comes from the transpose at the end.
     half = np.zeros((size, size))
     later: dict[Chain, dict[Factored, Array]] = {}
+    partners: dict[Dense, list[tuple[Dense, Array]]] = {}
     for (first, second), weight in pairs.items():
         if isinstance(first, Factored) and isinstance(second, Chain):
             first, second = second, first
         if isinstance(first, Chain) and isinstance(second, Factored):
             own = later.setdefault(first, {})
             own[second] = own[second] + weight if second in own else weight
+        elif isinstance(first, Dense) and isinstance(second, Dense) and first.length == second.length:
+            wide, other = (first, second) if len(first.array) > len(second.array) else (second, first)
+            partners.setdefault(wide, []).append((other, weight))
         else:
             half[first.span, second.span] += _product(first, second, weight)
+    for wide, others in partners.items():
+        _add_dense_products(half, wide, others)
     for chain, designs in later.items():
         _add_chain_product(half, chain, designs)
     return half + half.T
@@ -88,6 +94,19 @@ def _product(first: Basis, second: Basis, weight: Array) -> Array:
     else:
         b = b * weight
     return a.reshape(len(a), -1) @ b.reshape(len(b), -1).T
+
+
+def _add_dense_products(half: Array, wide: Dense, others: list[tuple[Dense, Array]]) -> None:
+    """Partners that cover the same coefficients are added up before they are multiplied."""
+    sums: dict[tuple[int, int], Array] = {}
+    for other, weight in others:
+        if (key := (other.span.start, other.span.stop)) in sums:
+            sums[key] += other.array * weight
+        else:
+            sums[key] = other.array * weight
+    rows = wide.array.reshape(len(wide.array), -1)
+    for (start, stop), array in sums.items():
+        half[wide.span, start:stop] += rows @ array.reshape(stop - start, -1).T
 
 
 def _add_chain_product(half: Array, chain: Chain, right: dict[Factored, Array]) -> None:

@@ -23,6 +23,7 @@ from cmrmodels.core.autodiff._traced import (
 # Derivatives of logarithms are taken no closer to 0 than this, so that their squares stay finite. Where the argument
 # is smaller its weight in the likelihood is nil, or else the likelihood itself is.
 _TINY = 1e-150
+_LARGE = 4000
 
 
 def chain_rule(x: Traced, value: Array, slope: Weight, bend: Callable[[], Weight]) -> Traced:
@@ -34,7 +35,10 @@ def xlogy(count: Any, probability: Values) -> Values:
     """count × log(probability), and 0 wherever the count is 0, whatever the probability."""
     if isinstance(count, Traced):
         raise NotTraceableError("the count in xlogy must be data")
-    safe = np.where(count == 0, 1.0, value_of(probability))
+    x = value_of(probability)
+    if np.size(x) > _LARGE and np.shape(count) == x.shape and len(cells := np.flatnonzero(count != 0)) < x.size / 3:
+        return _sparse_xlogy(count, probability, cells)
+    safe = np.where(count == 0, 1.0, x)
     value = np.log(safe)
     value *= count
     if not isinstance(probability, Traced):
@@ -42,6 +46,22 @@ def xlogy(count: Any, probability: Values) -> Values:
     np.maximum(safe, _TINY, out=safe)
     slope = count / safe
     return chain_rule(probability, value, slope, lambda: -slope / safe)
+
+
+def _sparse_xlogy(count: Array, probability: Values, cells: Array) -> Values:
+    """Most units live for a small part of a long record, and logarithms are the dearest step."""
+
+    def spread(values: Array) -> Array:
+        out = np.zeros(count.shape)
+        out.ravel()[cells] = values
+        return out
+
+    own, x = count.ravel()[cells], value_of(probability).ravel()[cells]
+    value = spread(own * np.log(x))
+    if not isinstance(probability, Traced):
+        return value
+    x = np.maximum(x, _TINY)
+    return chain_rule(probability, value, spread(own / x), lambda: spread(-own / (x * x)))
 
 
 def log1mexp(x: Values) -> Values:

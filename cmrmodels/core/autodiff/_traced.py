@@ -86,7 +86,12 @@ class Traced(NDArrayOperatorsMixin):
     def receive(self, adjoint: Array) -> None:
         if adjoint.shape != self.value.shape:
             adjoint = adjoint.sum(axis=0).reshape(self.value.shape)
-        self.adjoint = adjoint if self.adjoint is None else self.adjoint + adjoint
+        if self.adjoint is None:
+            self.adjoint = adjoint
+        else:
+            # A normalising constant cancels exactly in a conditional likelihood, and then costs nothing further.
+            both = self.adjoint + adjoint
+            self.adjoint = both if both.ndim > 1 or both[0] or both.any() else None
 
     @property
     def shape(self) -> tuple[int, ...]:
