@@ -20,7 +20,7 @@ from cmrmodels.core._search import make_surface
 from cmrmodels.core._simulate import Simulator
 from cmrmodels.core._specify import Specification, lay_out, lay_out_again
 from cmrmodels.core._workflow import later
-from cmrmodels.data import Histories
+from cmrmodels.data import Histories, Recoveries
 from cmrmodels.data._encounters import Encounters
 from cmrmodels.design._formula import split_formulas
 from cmrmodels.design._ready import long_table
@@ -117,9 +117,7 @@ class Model(Family):
             options = [*_DATA_KEYWORDS, "link", "fixed", "missing", "mixtures", "context"]
             raise ModelError(f"There is no option {keyword!r}. {suggest(keyword, options)}")
         if not isinstance(data, Encounters):
-            return (
-                Histories(data, **keywords) if cls._data_type is Histories else cls._data_type.from_ld(data, **keywords)
-            )  # type: ignore[attr-defined]
+            return (Histories if cls._data_type is Histories else Recoveries.from_ld)(data, **keywords)
         if keywords:
             raise DataError(
                 f"{listing(keywords)} belongs with the data: pass it when you make the {type(data).__name__}."

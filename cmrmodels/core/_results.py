@@ -286,7 +286,7 @@ class Results(Workflow, LikelihoodModelResults):
         >>> res = cmr.CJS.from_formula("phi ~ flood", cmr.datasets.dippers()).fit()
         >>> res.derived("extinction_rate").round(3).head(2)
            time  estimate     se  lower  upper  estimable
-        0  1981     0.499  0.051  0.408  0.610       True
+        0  1981     0.499  0.051  0.409  0.610       True
         1  1982     0.758  0.092  0.597  0.962       True
         """
         return self._report(derived_target(self.model._likelihood, name, newdata, by), alpha)

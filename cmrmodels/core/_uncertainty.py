@@ -54,7 +54,9 @@ class Uncertainty:
         vectors, curved = metric @ vectors, values > FLAT * top.weight
         flat = vectors[:, ~curved]
         holding, within = np.linalg.eigh(-flat.T @ top.hessian @ flat)
-        free = flat @ within[:, holding < 0.02 * top.weight]
+        # A boundary is held with a curvature of about μ or more, and a little of that leaks into the ridges beside it.
+        least = np.clip(0.005 * holding.max(initial=0), 0.02 * top.weight, 0.3 * top.weight)
+        free = flat @ within[:, holding < least]
         return cls(vectors[:, curved] / np.sqrt(values[curved]), basis(flat), basis(free), nothing, nothing, top.z)
 
     def inflated(self, factor: float) -> "Uncertainty":

@@ -229,7 +229,7 @@ class Histories(Encounters):
 
         With `by`, one for each level of those unit covariates.
         """
-        return self._by_group(lambda part: _statistics.marray_table(*part._recaptures(), part._times), by)
+        return self._by_group(lambda part: _statistics.marray_table(part._times, *part._recaptures()), by)
 
     def statistics(self, by: By = None) -> pd.DataFrame:
         """The summary statistics of each occasion.

@@ -112,7 +112,7 @@ def _parse_matrix(table: Any) -> tuple[Array, Array]:
     try:
         matrix = table.to_numpy(float, na_value=np.nan) if isinstance(table, pd.DataFrame) else np.asarray(table)
         if np.ma.isMaskedArray(table):
-            matrix = table.astype(float).filled(np.nan)
+            matrix = np.ma.filled(table.astype(float), np.nan)
         if matrix.dtype.kind not in "biuf":
             matrix = matrix.astype(float)
     except (TypeError, ValueError) as error:

@@ -18,7 +18,7 @@ def releases_and_recaptures(seen: Array, freq: Array, removed: Array) -> tuple[A
     return (np.bincount(occasion, freq[row], size) - lost).astype(np.int64), recaptures.astype(np.int64)
 
 
-def marray_table(released: Array, recaptures: Array, times: pd.Index) -> pd.DataFrame:
+def marray_table(times: pd.Index, released: Array, recaptures: Array) -> pd.DataFrame:
     table = pd.DataFrame(recaptures[:-1, 1:], times[:-1], list(times[1:]))
     table.insert(0, "released", released[:-1])
     table["never"] = released[:-1] - recaptures[:-1].sum(axis=1)

@@ -102,4 +102,4 @@ class Design:
 
     def live_columns(self) -> Array:
         """Whether each column has a channel that is not 0 throughout."""
-        return self.channels.any(axis=(0, 2))[self.channel_of]
+        return np.asarray(self.channels.any(axis=(0, 2)))[self.channel_of]

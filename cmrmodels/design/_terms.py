@@ -182,7 +182,7 @@ class Terms:
                     own_time = (self._columns(values, factor, full)[:, None, :, 0] * own_time).reshape(-1, occasions)
                     channel = np.tile(channel, width)
             if part not in channels:
-                product = np.ones((1, 1, 1))
+                product: Array = np.ones((1, 1, 1))
                 for factor, full in part:
                     product = self._columns(values, factor, full)[:, None] * product
                     product = product.reshape(len(product) * product.shape[1], *product.shape[2:])

@@ -38,7 +38,7 @@ class Windows:
             last = period[last_true(patterns.surveyed, 0)][data._codes]
         if condition == "first":
             first = np.maximum(period[patterns.first], 0)[data._codes]
-            ended = data._removed | patterns.recovered.any(axis=0)[data._codes]
+            ended = data._removed | np.asarray(patterns.recovered.any(axis=0))[data._codes]
             last = np.where(ended, period[patterns.last][data._codes], last)
         return cls(first, np.where(data._freq > 0, last, -1), patterns)
 

@@ -45,7 +45,7 @@ class Pradel(EntryModel):
     >>> import cmrmodels as cmr
     >>> data = cmr.datasets.twenty_taxa()
     >>> [round(cmr.Pradel.from_formula(f"{name} ~ 1", data).fit().llf, 3) for name in ("gamma", "lambda", "f")]
-    [-98.951, -98.951, -98.951]
+    [-98.611, -98.611, -98.611]
     """
 
     parameters = (

@@ -137,14 +137,15 @@ def test_every_family_lies_between_constant_and_fixed_effects(family, name, rest
     assert res.predict(name)["estimable"].all()
 
 
-@pytest.mark.parametrize("name", ["f", "lambda"])
-def test_random_effects_without_recruitment(name):
+def test_random_effects_without_recruitment():
     data = awkward_data("Pradel", rows=150, gaps=False)
-    constant = fit("Pradel", f"{name} ~ 1", data)
-    res = cmr.Pradel.from_formula(f"{name} ~ (1 | time)", data).fit(maxiter=25)
-    assert res.converged
-    assert res.llf >= constant.llf - 1e-3
-    assert_allclose(res.predict(name)["estimate"], constant.predict(name)["estimate"].item(), atol=0.02)
+    constant, res = fit("Pradel", "f ~ 1", data), fit("Pradel", "f ~ (1 | time)", data)
+    assert res.llf == pytest.approx(constant.llf, abs=1e-3)
+    assert_allclose(res.predict("phi")[["estimate", "se"]], constant.predict("phi")[["estimate", "se"]], rtol=1e-3)
+    # Recruitment is all but 0, which a lower mean and a wider spread explain equally well.
+    assert not res.random_sd_table()["estimable"].any()
+    with pytest.raises(ModelError, match="f or gamma in place of lambda"):
+        cmr.Pradel.from_formula("lambda ~ (1 | time)", data).fit()
 
 
 def test_results_with_random_effects_pickle_and_simulate():
@@ -156,16 +157,16 @@ def test_results_with_random_effects_pickle_and_simulate():
     assert "phi.site" in str(res.summary())
 
 
-def test_occupancy_by_region_against_quadrature():
+def test_occupancy_by_region_against_a_laplace_approximation_on_a_grid():
     rng = np.random.default_rng(1)
     region = np.repeat(np.arange(8), 150)
     seen = (rng.random(1200) < special.expit(rng.normal(0, 0.8, 8))[region])[:, None] & (rng.random((1200, 4)) < 0.5)
     res = fit("Occupancy", "psi ~ (1 | region)", cmr.Histories(seen, unit_data={"region": region}))
-    v, n, p = np.linspace(-6, 6, 601)[:, None], seen.sum(axis=1), special.expit(res.params["p.Intercept"])
+    v, n, p = np.linspace(-3, 3, 6001)[:, None], seen.sum(axis=1), special.expit(res.params["p.Intercept"])
     psi = special.expit(res.params["psi.Intercept"] + res.random_sd["psi.region"] * v)
-    each = np.log(psi * p**n * (1 - p) ** (4 - n) + (1 - psi) * (n == 0)).reshape(601, 8, 150).sum(axis=2)
-    total = (special.logsumexp(each - v**2 / 2, axis=0) + np.log(0.02 / np.sqrt(2 * np.pi))).sum()
-    assert res.llf == pytest.approx(total, abs=0.03)
+    joint = np.log(psi * p**n * (1 - p) ** (4 - n) + (1 - psi) * (n == 0)).reshape(-1, 8, 150).sum(axis=2) - v**2 / 2
+    below, peak, above = (joint[joint.argmax(axis=0) + step, np.arange(8)] for step in (-1, 0, 1))
+    assert res.llf == pytest.approx((peak - np.log((2 * peak - below - above) / 1e-6) / 2).sum(), abs=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -59,10 +59,13 @@ def test_an_marray_gives_the_fit_of_its_histories():
 
 def test_records_keep_empty_occasions_and_covariates():
     records = pd.DataFrame({"genus": list("BABB"), "stage": [4, 2, 1, 4], "size": [2.0, 1, 2, 2]})
-    data = cmr.Histories.from_records(records, "genus", "stage", covariates=["size"])
+    with pytest.raises(DataError, match="no record between 2 and 4"):
+        cmr.Histories.from_records(records, "genus", "stage")
+    options = {"covariates": ["size"], "times": [1, 2, 3, 4]}
+    data = cmr.Histories.from_records(records, "genus", "stage", **options)
     assert dict(zip(data.ch, data.unit_data["size"], strict=True)) == {"0100": 1, "1001": 2}
     with pytest.raises(DataError, match="size"):
-        cmr.Histories.from_records(records.assign(size=[1, 2, 3, 4]), "genus", "stage", covariates=["size"])
+        cmr.Histories.from_records(records.assign(size=[1, 2, 3, 4]), "genus", "stage", **options)
     with pytest.raises(DataError, match="4"):
         cmr.Histories.from_records(records, "genus", "stage", times=[1, 2, 3])
     with pytest.raises(DataError, match="times"):

@@ -56,7 +56,7 @@ def _sparse_xlogy(count: Array, probability: Values, cells: Array) -> Values:
         out.ravel()[cells] = values
         return out
 
-    own, x = count.ravel()[cells], value_of(probability).ravel()[cells]
+    own, x = count.ravel()[cells].astype(float), value_of(probability).ravel()[cells]
     value = spread(own * np.log(x))
     if not isinstance(probability, Traced):
         return value
