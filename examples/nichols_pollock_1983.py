@@ -17,3 +17,8 @@ print(cmr.richness(sample["f1":"f5"], observed=sample["n"]).summary())
 
 print("\nFirst and last appearances as band recoveries, by Brownie's Model 1 (Table 8)")
 print(cmr.brownie_direct(cmr.datasets.raup()).round(3).to_string(na_rep=""))
+
+recoveries = cmr.BandRecovery.from_formula("phi ~ time, f ~ time", cmr.datasets.raup()).fit()
+print("\nThe same by maximum likelihood, with the paper's test of fit (0.88 on 2 degrees of freedom)")
+print(recoveries.predict("phi").round(3).to_string(index=False))
+print(recoveries.gof())
