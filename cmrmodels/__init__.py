@@ -2,7 +2,7 @@
 
 from cmrmodels import datasets, extend, paleo, plots
 from cmrmodels._version import __version__
-from cmrmodels.bayes import MultispeciesOccupancy, MultispeciesResults, simulate_multispecies
+from cmrmodels.bayes import MultispeciesOccupancy, MultispeciesResults, Posterior, simulate_multispecies
 from cmrmodels.classic import (
     CommunityDynamics,
     CommunityDynamicsResult,
@@ -68,6 +68,7 @@ __all__ = [
     "MultispeciesOccupancy",
     "MultispeciesResults",
     "Occupancy",
+    "Posterior",
     "Pradel",
     "Recoveries",
     "Results",

@@ -2,6 +2,7 @@
 
 from cmrmodels.bayes._multispecies import MultispeciesOccupancy
 from cmrmodels.bayes._multispecies_results import MultispeciesResults
+from cmrmodels.bayes._posterior import Posterior
 from cmrmodels.bayes._simulate import simulate_multispecies
 
-__all__ = ["MultispeciesOccupancy", "MultispeciesResults", "simulate_multispecies"]
+__all__ = ["MultispeciesOccupancy", "MultispeciesResults", "Posterior", "simulate_multispecies"]

@@ -11,6 +11,7 @@ from scipy.special import expit
 
 from cmrmodels._util import Array, suggest
 from cmrmodels.bayes._hierarchy import Block, Hierarchy
+from cmrmodels.bayes._priors import normal_prior
 from cmrmodels.bayes._survey import Survey
 from cmrmodels.exceptions import ModelError
 
@@ -43,13 +44,7 @@ def read_priors(survey: Survey, given: Priors | None) -> dict[str, tuple[float, 
     for name, prior in (given or {}).items():
         if name not in priors:
             raise ModelError(f"This model has no prior called {name!r}. {suggest(name, priors)}")
-        try:
-            mean, sd = np.asarray(prior, dtype=float).reshape(2).tolist()
-        except (TypeError, ValueError):
-            mean = sd = np.nan
-        if not (np.isfinite(mean) and 0 < sd < np.inf):
-            raise ModelError(f"The prior for {name!r} must be (mean, positive standard deviation), got {prior!r}.")
-        priors[name] = (mean, sd)
+        priors[name] = normal_prior(name, prior)
     return priors
 
 

@@ -9,7 +9,7 @@ from scipy.special import expit, softmax
 
 from cmrmodels._util import Array, Seed, check_alpha, check_choice
 from cmrmodels.bayes._effects import Effects
-from cmrmodels.bayes._nuts import Chains, diagnose, problems
+from cmrmodels.bayes._nuts import Chains, describe, diagnose, problems
 from cmrmodels.bayes._panels import plot_panels
 from cmrmodels.bayes._simulate import draw_sites, identify
 from cmrmodels.exceptions import ModelError
@@ -103,9 +103,7 @@ class MultispeciesResults:
 
     def _table(self, name: str, alpha: float) -> pd.DataFrame:
         values = self._draws[name]
-        return (
-            self._labels(name).to_frame(index=False).assign(**_describe(values.reshape(*values.shape[:2], -1), alpha))
-        )
+        return self._labels(name).to_frame(index=False).assign(**describe(values.reshape(*values.shape[:2], -1), alpha))
 
     def relative_abundance(self, *, alpha: float = 0.05, raw: bool = False) -> pd.DataFrame:
         """Each species' share of the individuals in each stratum: Ω Ψ λ over the stratum's total, draw by draw.
@@ -155,7 +153,7 @@ class MultispeciesResults:
     def parameters(self, *, alpha: float = 0.05) -> pd.DataFrame:
         """The model's parameters, indexed by name, with their intervals and diagnostics."""
         values, labels = self._side_by_side(self._parameters)
-        return pd.DataFrame(_describe(values, alpha), index=labels).join(self.diagnostics)
+        return pd.DataFrame(describe(values, alpha), index=labels).join(self.diagnostics)
 
     def summary(self, *, alpha: float = 0.05) -> "Summary":
         """A printable account of the run and of the parameters, without the effects of single strata and species."""
@@ -291,9 +289,3 @@ class MultispeciesResults:
             top=1.0 if quantity in {"occupancy", "regional_presence"} else None,
             axes=axes,
         )
-
-
-def _describe(values: Array, alpha: float) -> dict[str, Array]:
-    check_alpha(alpha)
-    lower, upper = np.quantile(values, [alpha / 2, 1 - alpha / 2], axis=(0, 1))
-    return {"estimate": values.mean(axis=(0, 1)), "lower": lower, "upper": upper}

@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
 
-from cmrmodels._util import Array, Seed, import_extra, listing
+from cmrmodels._util import Array, Seed, check_alpha, import_extra, listing
 from cmrmodels.exceptions import ConvergenceWarning, ModelError
 
 Density = Callable[[Array], tuple[float, Array]]
@@ -229,6 +229,13 @@ def _progress_bar(label: str, total: int) -> Iterator[Path]:
             refresh()
 
 
+def describe(values: Array, alpha: float) -> dict[str, Array]:
+    """The mean and the equal-tailed interval of each quantity of a chains x draws x quantities array."""
+    check_alpha(alpha)
+    lower, upper = np.quantile(values, [alpha / 2, 1 - alpha / 2], axis=(0, 1))
+    return {"estimate": values.mean(axis=(0, 1)), "lower": lower, "upper": upper}
+
+
 def diagnose(values: Array, labels: Sequence[Any] | pd.Index) -> pd.DataFrame:
     """Rank-normalised split R-hat and effective draws (Vehtari et al. 2021) of a chains x draws x quantities array.
 
@@ -244,13 +251,14 @@ def diagnose(values: Array, labels: Sequence[Any] | pd.Index) -> pd.DataFrame:
     return pd.DataFrame(table, index=labels, columns=["r_hat", "ess_bulk", "ess_tail"])
 
 
-def problems(chains: Chains, diagnostics: pd.DataFrame) -> list[str]:
-    """The reasons not to trust a run, each with its remedy."""
+def problems(chains: Chains, diagnostics: pd.DataFrame, on_divergences: str = "") -> list[str]:
+    """The reasons not to trust a run, each with its remedy, and with what else the model knows `on_divergences`."""
     found = []
     if chains.divergences:
         found.append(
             f"{chains.divergences} of {chains.statistics['diverging'].size} draws diverged, so part of the posterior "
             "may have been missed. Sample again with a higher target_accept, such as 0.99, or with narrower priors."
+            + f" {on_divergences}".rstrip()
         )
     if len(chains.draws) == 1:
         found.append("R-hat cannot be computed from one chain. Sample again with chains=4.")

@@ -1,0 +1,125 @@
+"""What the summary of a posterior says."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from cmrmodels._util import listing
+from cmrmodels.core._summary import _FEW, _design_notes, _label, _title, number
+from cmrmodels.core._target import COLUMNS
+from cmrmodels.core._text import Summary
+from cmrmodels.exceptions import ModelError
+
+if TYPE_CHECKING:
+    from cmrmodels.bayes._posterior import Posterior
+
+# The prior gives more than half of the precision if the posterior SD is above this share of the prior's.
+_MOSTLY_PRIOR = 0.5**0.5
+
+
+def summarise(post: "Posterior", alpha: float) -> Summary:
+    model, table = post.model, post.parameters(alpha=alpha)
+    (chains, draws, _), data = post._z.shape, post.model.data
+    facts = [
+        ("Releases:" if data._is_marray else "Units:", f"{data.n_units:,}"),
+        ("Occasions:", f"{data.n_occasions}"),
+        ("Draws:", f"{chains} x {draws}"),
+        ("Converged:", "yes" if post.converged else "NO"),
+        ("Divergences:", f"{post.divergences}"),
+        ("Largest R-hat:", number(post.diagnostics["r_hat"].max(), 3)),
+        ("Fewest effective draws:", f"{post.diagnostics['ess_bulk'].min():.0f}"),
+    ]
+    summary = Summary(f"{type(model).__name__} posterior", facts)
+    header = ["", "mean", "sd", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    predictors = model._likelihood.layout.predictors
+    sections = [(_title(p.component), f"{name}.") for name, p in predictors.items()]
+    for title, prefix in [*sections, ("Standard deviations of the random effects", "sd(")]:
+        rows = [
+            [name[3:-1] if prefix == "sd(" else name.removeprefix(prefix), *_numbers(row), *_checks(row)]
+            for name, row in table[table.index.str.startswith(prefix)].iterrows()
+        ]
+        _add(summary, title, [*header, "R-hat", "ESS"], rows)
+    small = model._likelihood.layout.n_pools <= 50 and len(table) <= _FEW
+    tables = {name: post.predict(name, alpha=alpha) for name in predictors} if small else {}
+    shown = tables if sum(map(len, tables.values())) <= _FEW else {}
+    shown = shown | {name: post.derived(name, alpha=alpha) for name in model._headline if name not in shown}
+    rows = [
+        [_label(name, row), *_numbers(row), "fixed" if row["se"] == 0 else "" if row["estimable"] else "not estimable"]
+        for name, own in shown.items()
+        for _, row in own.astype(object).iterrows()
+    ]
+    _add(summary, "Estimates on their own scales", header, rows)
+    for note in (*(f"Warning: {problem}" for problem in post._problems), *_prior_notes(post, table), *_notes(post)):
+        summary._note(note)
+    return summary
+
+
+def _add(summary: Summary, title: str, header: list[str], rows: list[list[str]]) -> None:
+    """Each row ends with a remark, whose column is left out if it is empty."""
+    if rows:
+        width = len(header) + any(row[-1] for row in rows)
+        summary._add(title, [*header, ""][:width], [row[:width] for row in rows])
+
+
+def _numbers(row: pd.Series) -> list[str]:
+    return [number(row[column], digits) for column, digits in zip(COLUMNS, (4, 4, 3, 3), strict=False)]
+
+
+def _checks(row: pd.Series) -> list[str]:
+    if np.isnan(row["estimate"]):
+        return ["", "", "aliased"]
+    return [number(row["r_hat"], 3), f"{row['ess_bulk']:.0f}", "" if row["estimable"] else "confounded"]
+
+
+def _prior_notes(post: "Posterior", table: pd.DataFrame) -> Iterator[str]:
+    confounded = table.index[~table["estimable"] & table["estimate"].notna()]
+    if len(confounded):
+        yield (
+            f"The design cannot identify {listing(confounded, quote=False)}. Their posterior is the prior's doing, "
+            "and so is that of each row of predict() or derived() that is not 'estimable'."
+        )
+    prior, coordinates = post._prior, post.model._likelihood.coordinates
+    slopes = coordinates.to_columns[post.model._coefficients[1]][:, ~coordinates.random]
+    mean = np.concatenate([slopes @ prior.mean, 0 * prior.scales])
+    sd = np.concatenate([np.linalg.norm(slopes @ prior.root, axis=1), prior.scales])
+    # A half-normal's standard deviation is 0.6 of its scale.
+    spread = sd * np.where(np.arange(len(sd)) < len(slopes), 1, np.sqrt(1 - 2 / np.pi))
+    if len(weak := table.index[table["estimable"] & (table["se"] > _MOSTLY_PRIOR * spread)]):
+        yield f"The prior says more than the data about {listing(weak, quote=False)}."
+    if len(far := table.index[np.abs(table["estimate"] - mean) > 3 * sd]):
+        yield (
+            f"The data pull {listing(far, quote=False)} more than 3 prior standard deviations from the prior's "
+            "centre, so the prior may be holding the estimates back. Compare with priors='wide'."
+        )
+    entries = [
+        f"{name} ~ normal({value[0]:.3g}, {value[1]:.3g})"
+        if isinstance(value, tuple)
+        else f"{name} ~ half-normal({value:.3g})"
+        if name.startswith("sd(")
+        else f"{name} of size {value:.3g}"
+        for name, value in prior.settings.items()
+    ]
+    yield f"Priors, on the link scale: {'; '.join(entries)}."
+
+
+def _notes(post: "Posterior") -> Iterator[str]:
+    model = post.model
+    if model._dropped.units or model._dropped.visits:
+        yield f"Dropped for missing values: {model._dropped.units:,} units and {model._dropped.visits:,} visits."
+    per_time = [p.name for p in model.parameters if p.per_time and p.name in model.formulas]
+    if per_time and (model.data._intervals != 1).any():
+        yield f"Per unit time, not per interval: {listing(per_time, quote=False)}."
+    unfitted: Any = _Unfitted(model)
+    yield from _design_notes(unfitted)
+
+
+class _Unfitted:
+    """What the notes on a design need of a fit."""
+
+    def __init__(self, model: Any) -> None:
+        self.model = model
+
+    def anodev(self, *_: str) -> None:
+        raise ModelError("it compares maximum-likelihood fits, so use fit().")
