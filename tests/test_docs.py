@@ -8,6 +8,7 @@ import runpy
 import subprocess
 import sys
 from contextlib import contextmanager
+from functools import partialmethod
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -65,8 +66,12 @@ def test_page_runs(page, tmp_path, monkeypatch, capsys):
                 assert printed.split() == text.split(), f"line {line} of {label(page)} should be:\n{printed}"
 
 
+@pytest.mark.filterwarnings("ignore:(.* draws diverged|The chains disagree|.* effective draws)")
 @pytest.mark.parametrize("script", EXAMPLES, ids=label)
 def test_example_runs(script, tmp_path, monkeypatch, capsys):
+    # The full multispecies chains take minutes. Short ones show that the script runs; tests/bayes checks the sampler.
+    short = partialmethod(cmr.MultispeciesOccupancy.sample, draws=20, tune=30, chains=2, target_accept=0.6, n_jobs=1)
+    monkeypatch.setattr(cmr.MultispeciesOccupancy, "sample", short)
     monkeypatch.setattr(sys, "argv", [str(script)])
     with as_a_reader(tmp_path, monkeypatch):
         runpy.run_path(str(script), run_name="__main__")
