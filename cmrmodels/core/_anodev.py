@@ -140,6 +140,9 @@ def anodev_of(results: "Results", covariate: str, param: str | None) -> Anodev:
         and in_time == [time]
         and any([factor.text for factor in term] == [time] for term in terms.formula.terms)
     )
-    fits = [results.model._with_formulas({component.name: text}).fit() for text in texts[: 3 - is_general]]
+    fits = [
+        results.model._with_formulas({component.name: text.removeprefix("1 + ")}).fit()
+        for text in texts[: 3 - is_general]
+    ]
     general = results if is_general else fits[2].with_c_hat(results.c_hat)
     return anodev(fits[0], fits[1], general)

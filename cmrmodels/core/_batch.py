@@ -18,7 +18,7 @@ from cmrmodels.design._variables import take_pools
 
 # Cells in a batch: enough to hide Python's overhead, few enough for the cache.
 _CELLS = 100_000
-# Up to this many entries, a design is cheaper written out than factored.
+# Up to this many entries, a design is cheaper written out than factored. A wide one's products cost more.
 _DENSE = 200_000
 
 
@@ -82,9 +82,8 @@ class Batch:
         self.classes, self.n = classes, len(pools)
         self.pieces: dict[tuple[str, int], _Piece] = {}
         self._predictors = predictors
-        small = coordinates.size * len(pools) * max(len(p.used) for p in predictors.values()) <= (
-            _DENSE / 20 if once else _DENSE
-        )
+        entries = coordinates.size * len(pools) * max(len(p.used) for p in predictors.values())
+        small = entries * max(coordinates.size / 80, 1) <= (_DENSE / 20 if once else _DENSE)
         blocks, self.size = [], coordinates.size if small else 0
         for name, predictor in predictors.items():
             to_columns, span = coordinates.scalings[name].to_columns, coordinates.spans[name]

@@ -16,7 +16,7 @@ from cmrmodels.data._rows import group_rows
 # Below this many cells a step costs little anyway.
 _LARGE = 50_000
 # The degree of the interpolating polynomial, by the number of continuous covariates.
-_DEGREES = {1: 9, 2: 6, 3: 5, 4: 4}
+_DEGREES = {1: 14, 2: 6, 3: 5, 4: 4}
 
 
 def is_large(likelihood: Likelihood) -> bool:

@@ -60,14 +60,18 @@ def why_not_nested(small: Likelihood, large: Likelihood) -> str | None:
         return "their data differ in the order of the rows or in the intervals"
     for name in a.predictors.keys() - b.predictors.keys():
         return f"only the smaller one has the parameter {name}"
-    pairs = group_rows([a.pool_of, b.pool_of], len(one))[1]
+    pair_of, pairs = group_rows([a.pool_of, b.pool_of], len(one))
+    # One row stands for all that both models pool with it, so it is followed for as long as any of them is.
+    first, last = np.full(len(pairs), one.n_occasions), np.full(len(pairs), -1)
+    np.minimum.at(first, pair_of, np.where(a.windows.last < 0, one.n_occasions, a.windows.first))
+    np.maximum.at(last, pair_of, a.windows.last)
     own = [
         m.layout.row_of[s.cells[1] % m.layout.n_pools] for m in (small, large) for s in m.coordinates.scalings.values()
     ]
     rows = pairs if len(pairs) <= 300 else np.unique(np.concatenate(own))
     for name in (name for name in a.predictors if name != "pi" or a.classes == b.classes):
         (x, offset, fixed, used), (wide, wide_offset, wide_fixed, _) = (
-            _cells(m, name, rows, b.classes) for m in (small, large)
+            _cells(m, name, rows, (first[pair_of[rows]], last[pair_of[rows]]), b.classes) for m in (small, large)
         )
         link, wide_link = a.predictors[name].component.link, b.predictors[name].component.link
         if (~np.isnan(wide_fixed) & (fixed != wide_fixed) & used).any():
@@ -88,7 +92,9 @@ def why_not_nested(small: Likelihood, large: Likelihood) -> str | None:
     return None
 
 
-def _cells(likelihood: Likelihood, name: str, rows: Array, classes: int) -> tuple[Array, Array, Array, Array]:
+def _cells(
+    likelihood: Likelihood, name: str, rows: Array, window: tuple[Array, Array], classes: int
+) -> tuple[Array, Array, Array, Array]:
     """The fixed columns, offsets, fixed values and use of a parameter for some rows of the data, in every scenario."""
     predictor, layout = likelihood.layout.predictors[name], likelihood.layout
     states = 2 if predictor.component.parameter.recapture else 1
@@ -96,7 +102,7 @@ def _cells(likelihood: Likelihood, name: str, rows: Array, classes: int) -> tupl
     columns = np.concatenate([predictor.columns(scenario, layout.pool_of[rows]) for scenario in scenarios])
     occasion, place = np.divmod(np.arange(len(predictor.used) * len(columns)), len(columns))
     cells = occasion, columns[place]
-    own = predictor.component.reads(layout.windows.first[rows], layout.windows.last[rows], None)
+    own = predictor.component.reads(*window, None)
     used = predictor.used[cells] & np.tile(own, len(scenarios)).ravel()
     fixed = np.full(len(place), np.nan) if predictor.fixed is None else at(predictor.fixed, *cells)
     kept = predictor.built.design.columns(likelihood.coordinates.scalings[name].kept)

@@ -1,13 +1,13 @@
 """Estimates that rest on a finite limit: λ = φ, or a probability of 0 or 1 under a link that can reach it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from cmrmodels._util import Array
 from cmrmodels.core._likelihood import Likelihood
-from cmrmodels.core._newton import MIDWAY_WEIGHT, Function, Maximum, Surface, climb
-from cmrmodels.core._objective import Derivatives
+from cmrmodels.core._newton import MIDWAY_WEIGHT, Maximum, Surface, climb
+from cmrmodels.core._ridges import Pulled
 from cmrmodels.core._uncertainty import Uncertainty, basis
 from cmrmodels.core.autodiff._traced import value_of
 
@@ -46,26 +46,9 @@ def _resting(likelihood: Likelihood, z: Array) -> Array:
     return np.concatenate(rows)
 
 
-@dataclass(frozen=True)
-class _Pulled:
-    """A likelihood with a weak spring that draws one linear predictor towards `goal`."""
-
-    likelihood: Function
-    row: Array
-    goal: float
-
-    def value(self, z: Array) -> float:
-        return self.likelihood.value(z) - 0.01 * float(self.row @ z - self.goal) ** 2
-
-    def derivatives(self, z: Array) -> Derivatives:
-        value, gradient, hessian = self.likelihood.derivatives(z)
-        gap = float(self.row @ z - self.goal)
-        return value - 0.01 * gap**2, gradient - 0.02 * gap * self.row, hessian - 0.02 * np.outer(self.row, self.row)
-
-
 def _way_off(surface: Surface, top: Maximum, row: Array, typical: Array) -> Array | None:
     """A move that takes a cell off its limit at no cost, if there is one."""
-    pulled = replace(surface, likelihood=_Pulled(surface.likelihood, row, float(row @ typical)))
+    pulled = replace(surface, likelihood=Pulled(surface.likelihood, row, float(row @ typical), 0.02))
     found = climb(pulled, top.midway, 60, MIDWAY_WEIGHT)
     if found is None or abs(row @ (found.z - top.z)) < 0.1 or surface.likelihood.value(found.z) < top.value - 1e-4:
         return None

@@ -1,6 +1,7 @@
 """Latent classes have no names of their own. These functions put them in a fixed order, and notice when they merge."""
 
 import numpy as np
+from scipy import special
 
 from cmrmodels._util import Array
 from cmrmodels.core._likelihood import Likelihood
@@ -48,17 +49,30 @@ def ordered(likelihood: Likelihood, z: Array) -> Array | None:
     return swapped if abs(likelihood.objective.value(swapped) - likelihood.objective.value(z)) < 1e-5 else None
 
 
+def _in_sample(likelihood: Likelihood, z: Array) -> tuple[Array, Array | None]:
+    """For a sample of the histories, each class's probability given the history, and the log-chance of being seen."""
+    cases = likelihood.cases
+    chosen = np.unique(np.linspace(0, len(cases.pool) - 1, 2000).astype(int))
+    with np.errstate(all="ignore"):
+        thetas = likelihood.batch(cases.pool[chosen], once=True).values(z)[0]
+        joint, log_seen = likelihood.by_class(thetas, cases.survey.pools(chosen))
+        return special.softmax(np.array(joint), axis=0), log_seen
+
+
+def has_invisible_class(likelihood: Likelihood, z: Array) -> bool:
+    """Whether nearly the whole population is in a class that is all but never seen."""
+    log_seen = _in_sample(likelihood, z)[1]
+    return log_seen is not None and bool(log_seen.max() < np.log(1e-3))
+
+
 def distinct_classes(likelihood: Likelihood, z: Array) -> int:
     """How many classes have members, and differ from one another."""
     mixed = _mixed(likelihood)
     if not mixed:
         return likelihood.layout.classes
     values = np.hstack([p.component.link.inverse(_by_class(likelihood, p, z)) for p in mixed])
-    pools = np.unique(np.linspace(0, likelihood.layout.n_pools - 1, 200).astype(int))
-    with np.errstate(all="ignore"):
-        shares = likelihood.batch(pools, once=True).values(z)[0][0]["pi"].max(axis=1)
     kept: list[Array] = []
-    for own in values[shares > 1e-4]:
+    for own in values[_in_sample(likelihood, z)[0].max(axis=1) > 1e-4]:
         if not any(np.abs(own - other).max() < 2e-3 for other in kept):
             kept.append(own)
     return len(kept)

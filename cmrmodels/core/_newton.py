@@ -6,8 +6,9 @@ that belongs on the boundary gets there in a few steps, by extrapolating in log 
 up in the interior, so that afterwards the two can be told apart.
 """
 
-from dataclasses import dataclass
-from typing import Protocol
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import special
@@ -24,6 +25,8 @@ FIRST_WEIGHT, MIDWAY_WEIGHT = 0.03, 3e-4
 _SETTLED, FLAT = 100.0, 1000.0
 # A curvature that is beyond doubt.
 _CURVED = 1e-2
+# With more coordinates than this, finding eigenvectors is a large part of a step.
+MANY = 40
 
 
 class Function(Protocol):
@@ -79,6 +82,7 @@ class Maximum:
     """Where a climb ended. `information` includes the stiffness of any limit that it rests on.
 
     `midway` is the maximum at `MIDWAY_WEIGHT`, from where a boundary can still be left: a start for a similar surface.
+    `stages` has the weight and the penalised height at the end of each stage on the way.
     """
 
     z: Array
@@ -90,6 +94,7 @@ class Maximum:
     weight: float
     regular: bool
     midway: Array
+    stages: tuple[tuple[float, float], ...] = ()
 
 
 class _Point:
@@ -121,7 +126,7 @@ class _Point:
     def near_limit(self) -> bool:
         return self.surface.limits is not None and bool(np.abs(self.stiffness).max(initial=0) > 10)
 
-    def maximum(self, converged: bool, iterations: int, midway: Array | None = None) -> Maximum:
+    def maximum(self, converged: bool, iterations: int, midway: Array | None = None, stages: Any = ()) -> Maximum:
         information = -self.hessian - self.last_weight * self.stiffness
         regular = converged and not self.near_limit and is_curved(information, _CURVED)
         return Maximum(
@@ -134,6 +139,7 @@ class _Point:
             self.last_weight,
             regular,
             self.z if midway is None else midway,
+            tuple(stages),
         )
 
     def penalty_derivatives(self) -> tuple[Array, Array]:
@@ -154,17 +160,23 @@ def is_curved(information: Array, least: float) -> bool:
 class _Quadratic:
     """The local model of the penalised surface, and the step that it proposes."""
 
-    def __init__(self, gradient: Array, information: Array, weight: float, tolerance: float, radius: float) -> None:
+    def __init__(
+        self, gradient: Array, information: Array, weight: float, tolerance: float, radius: float, shift: float | None
+    ) -> None:
         self.tolerance, self.weight = tolerance, weight
         self.uphill: Array | None = None
         self.curved = is_curved(information, max(10 * weight, _CURVED))
         self.vectors: Array | None = None
+        self.shift = 0.0
         if self.curved:
             self._factor = lapack.dpotrf(information)[0]
             self.step = self.solve(gradient)
             self.settled = bool(np.abs(gradient).max() < tolerance or np.abs(self.step).max() < 1e-10)
             if self.step @ self.step <= radius**2 * len(gradient):
                 return
+        if shift is not None and len(gradient) > MANY and np.abs(gradient).max() > 30 * weight:
+            self._damp(gradient, information, radius, max(shift / 8, weight / 8))
+            return
         values, self.vectors = np.linalg.eigh(information)
         self._values, slopes = np.abs(values), self.vectors.T @ gradient
         lengths = slopes / np.maximum(np.maximum(self._values, np.abs(slopes) / radius), 1e-300)
@@ -176,6 +188,18 @@ class _Quadratic:
         if values[0] < -10 * tolerance:
             self.uphill = self.vectors[:, 0]
 
+    def _damp(self, gradient: Array, information: Array, radius: float, shift: float) -> None:
+        """Levenberg and Marquardt's step, which far from the top serves as well as eigenvectors and costs less."""
+        while not is_curved(information, -shift / 1.5):
+            shift *= 3
+        while True:
+            factor = lapack.dpotrf(information + shift * np.eye(len(gradient)), overwrite_a=True)[0]
+            self.step = lapack.dpotrs(factor, gradient)[0]
+            if not np.abs(self.step).max() > radius:
+                break
+            shift *= 2.5
+        self.shift, self.settled = shift, False
+
     def solve(self, force: Array) -> Array:
         """How far a small force moves the maximum."""
         if self.vectors is None:
@@ -186,15 +210,23 @@ class _Quadratic:
 
 
 def climb(
-    surface: Surface, start: Array, maxiter: int, weight: float = FIRST_WEIGHT, beat: float = -np.inf
+    surface: Surface,
+    start: Array,
+    maxiter: int,
+    weight: float = FIRST_WEIGHT,
+    beat: float = -np.inf,
+    known: Sequence[Maximum] = (),
 ) -> Maximum | None:
-    """The maximum that lies uphill from `start`. None if the start is impossible, or the top cannot reach `beat`."""
+    """The maximum that lies uphill from `start`. None if the start is impossible, or the top cannot reach `beat`.
+
+    A climb that joins the path to a `known` maximum ends there at once.
+    """
     point = _Point(surface, start)
     if point.value == -np.inf:
         return None
     if not len(start):
         return point.maximum(True, 0)
-    radius, stalled, midway = 2.0, False, None
+    radius, shift, stalled, midway, stages = 2.0, 0.0, False, None, []
     for iteration in range(1, maxiter + 1):
         last = point.last_weight
         final = weight <= 2 * last
@@ -202,7 +234,10 @@ def climb(
         force, bend = point.penalty_derivatives()
         gradient = point.gradient + weight * force
         tolerance = _SETTLED * last if final else max(0.1 * weight, last)
-        model = _Quadratic(gradient, -point.hessian - weight * bend, weight, tolerance, radius)
+        model = _Quadratic(
+            gradient, -point.hessian - weight * bend, weight, tolerance, radius, None if final or stalled else shift
+        )
+        shift = model.shift
         step, reach, near_limit = model.step, surface.reach(model.step), point.near_limit
         stuck = model.settled or stalled
         centred = float(gradient @ step) < 1e-2 * weight if near_limit else np.abs(gradient).max() < weight
@@ -212,12 +247,17 @@ def climb(
             continue
         if final:
             if model.curved and not near_limit and reach < surface.precision:
-                return point.maximum(True, iteration, midway)
+                return point.maximum(True, iteration, midway, stages)
             if stuck:
                 # A failed line search still ends at a maximum if the step promised no more than rounding noise.
                 noise = 1e-9 * max(abs(point.value), 1e2)
-                return point.maximum(model.settled or float(gradient @ step) < noise, iteration, midway)
-        elif not near_limit and reach < 0.3 and (model.curved or np.abs(point.away).max() < _ONSET - 1):
+                return point.maximum(model.settled or float(gradient @ step) < noise, iteration, midway, stages)
+        elif (
+            not near_limit
+            and reach < 0.3
+            and not shift
+            and (model.curved or (reach < radius / 2 and np.abs(point.away).max() < _ONSET - 1))
+        ):
             if point.value + 2 * float(gradient @ step) + 0.05 < beat and model.curved:
                 return None
             weight = last
@@ -225,6 +265,10 @@ def climb(
         elif stuck or (reach < 0.15 and centred):
             if point.value + 3 * weight * len(start) + 1e-3 < beat:
                 return None
+            stages.append((weight, height := point.merit(weight) + float(gradient @ step) / 2))
+            for top in known:
+                if any(own == weight and abs(other - height) < min(weight / 30, 2e-4) for own, other in top.stages):
+                    return replace(top, iterations=iteration, stages=(*stages, *top.stages))
             midway = point.z if weight > MIDWAY_WEIGHT / 2 else midway
             point, weight = _next_stage(surface, point, step, model.solve(-weight * force), weight)
             stalled = False

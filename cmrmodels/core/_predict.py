@@ -112,6 +112,8 @@ def _own_rows(likelihood: Likelihood, predictor: Predictor) -> tuple[tuple[Array
         grid.setdefault("season", layout.source.on_axis("season", component.axis))
     if component.parameter.kind == "share" and component.axis.level != "class":
         grid = {"time": layout.source.on_axis("time", component.axis), **grid}
+    if component.axis.level == "class":
+        grid["mixture"] = predictor.grid["mixture"]
     shown = predictor.used
     if not component.variables("varying", "history"):
         shown = np.broadcast_to(np.tile(layout.size > 0, len(predictor.scenarios)), shown.shape)

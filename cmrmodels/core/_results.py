@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -44,7 +44,8 @@ class Results(Workflow, LikelihoodModelResults):
     ----------
     model : Model
     params, bse, tvalues, pvalues : Series
-        Coefficients on the link scale, with Wald tests. `param_status` says why any is NaN.
+        Coefficients on the link scale, with Wald tests. `param_status` says why any is NaN. One on a boundary is
+        a large number that stands for infinity, and has no standard error.
     llf : float
         The log-likelihood without multinomial coefficients; marginal, if there are random effects.
     k_estimable : int
@@ -204,6 +205,14 @@ class Results(Workflow, LikelihoodModelResults):
         groups = columns.groupby(["param", "term"], sort=False).indices
         order = sorted(groups.items(), key=lambda item: item[1][0])
         return self._coefficients.term_tests({f"{p}.{t}": own for (p, t), own in order if len(own) > skip_single})
+
+    def t_test_pairwise(self, *args: Any, **keywords: Any) -> NoReturn:
+        """Not offered: name the pairs in `t_test`."""
+        raise ModelError("Name the pairs in t_test, as in t_test('phi.time[T.2] = phi.time[T.3]').")
+
+    def remove_data(self) -> NoReturn:
+        """Not offered, since predictions and tests need the data."""
+        raise ModelError("A fit needs its data for predictions and tests. For a small file use save().")
 
     def compare_lr_test(self, restricted: "Results", *, check: bool = True) -> tuple[float, float, int]:
         """The likelihood-ratio statistic over c-hat, its P-value and degrees of freedom, against a nested model.

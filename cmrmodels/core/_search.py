@@ -1,20 +1,18 @@
 """Finding the highest maximum: starting values, and restarts where the surface calls for them."""
 
 import itertools
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cmrmodels._util import Array
 from cmrmodels.core._likelihood import Likelihood
-from cmrmodels.core._newton import FIRST_WEIGHT, FLAT, Maximum, Surface, climb, is_curved
+from cmrmodels.core._newton import FIRST_WEIGHT, MANY, Maximum, Surface, climb, is_curved
+from cmrmodels.core._ridges import LOOSE, Ridges
 from cmrmodels.design._variables import at
 
 # The spread of each restart in turn, and the penalty's first weight. A lighter one finds maxima in the corners.
 _RESTARTS = ((1.0, FIRST_WEIGHT), (2.0, FIRST_WEIGHT / 10), (1.5, FIRST_WEIGHT / 10))
-# A direction is loose if its information is below this, and a near-ridge if the parameters cancel all but this share.
-_LOOSE, _NEAR_RIDGE = 1.0, 0.05
 
 
 @dataclass(frozen=True)
@@ -90,12 +88,14 @@ def search(
     known for it are restarted until the best maximum has been found so often that a better one is unlikely.
     """
     mixed, tops = likelihood.layout.classes > 1, [first]
+    ends = [first] * first.converged
     climbs, hits, misses, iterations = 1, 1, 0, first.iterations
 
     def attempt(start: Array | None, weight: float) -> None:
         nonlocal climbs, hits, misses, iterations
         best, climbs = tops[0], climbs + 1
-        found = None if start is None else climb(surface, start, maxiter, weight, best.value - surface.margin)
+        found = None if start is None else climb(surface, start, maxiter, weight, best.value - surface.margin, ends)
+        ends.extend([found] if found is not None and found.converged else [])
         iterations += 0 if found is None else found.iterations
         if found is not None and abs(found.value - best.value) <= 1e-4:
             hits += 1
@@ -107,16 +107,20 @@ def search(
             tops.sort(key=lambda top: -top.value)
             hits = 1 if tops[0] is found else hits
 
-    thorough = (
-        mixed or not first.converged or (likelihood.family.multimodal and not is_curved(first.information, _LOOSE))
-    )
-    if restarts is None and not thorough and not likelihood.coordinates.random.any():
-        for start in _ends_of_ridges(surface, first, likelihood):
+    loose = not is_curved(first.information, LOOSE)
+    thorough = mixed or not first.converged or (likelihood.family.multimodal and loose)
+    if restarts is None and loose and first.converged and not mixed and not likelihood.coordinates.random.any():
+        ridges = Ridges(surface, first, list(likelihood.coordinates.spans.values()))
+        for start in ridges.starts(tops):
             attempt(start, FIRST_WEIGHT)
-        thorough = len(tops) > 1 and np.linalg.eigvalsh(tops[0].information)[1:2].sum() < _LOOSE
+        thorough = thorough or (len(tops) > 1 and ridges.n_loose > 1)
+        # In a large model with only a few loose directions, those were the places to look.
+        thorough &= len(first.z) <= MANY or ridges.n_loose > 4 or surface.limits is not None
+    # A large model is seldom so sparse as to hide a maximum, and there the climbs made so far count towards the rule.
+    wanted = 3 if len(first.z) > MANY else 3 + hits
     rng, most = np.random.default_rng(0), 40 * thorough if restarts is None else restarts
     for spread, weight in itertools.islice(itertools.cycle(_RESTARTS), most):
-        if restarts is None and hits >= 4 + min(misses, 4):
+        if restarts is None and hits >= wanted + min(misses, 4):
             break
         everywhere = mixed or restarts is not None or not tops[0].converged
         attempt(
@@ -135,15 +139,3 @@ def _loosened(surface: Surface, top: Maximum, centre: Array, rng: np.random.Gene
         if surface.merit(z := top.z + vectors @ (looseness * (wanted @ vectors)), 1.0) > -np.inf:
             return z
     return scattered(surface, centre, rng, spread)
-
-
-def _ends_of_ridges(surface: Surface, top: Maximum, likelihood: Likelihood) -> Iterator[Array]:
-    """Points to either side of a maximum, along each direction in which parameters nearly stand in for each other."""
-    if is_curved(top.information, _LOOSE):
-        return
-    values, vectors = np.linalg.eigh(top.information)
-    weak = (values > FLAT * top.weight) & (values < _LOOSE)
-    for value, direction in zip(values[weak][:2], vectors.T[weak], strict=False):
-        apart = sum(direction[s] @ top.information[s, s] @ direction[s] for s in likelihood.coordinates.spans.values())
-        if value < _NEAR_RIDGE * apart:
-            yield from (top.midway + side * direction / surface.reach(direction) for side in (2.5, -2.5))

@@ -69,7 +69,24 @@ def lay_out(family: Family, data: Encounters, spec: Specification) -> tuple[Layo
         windows = Windows.of(source, family.conditional_on)
     layout = Layout(source, components, windows, classes, learn=True)
     _check_groups(layout)
+    for term, size in units_per_level(layout).items():
+        if size < 3 and (family.conditional_on == "seen" or (family.seasonal and family.conditional_on == "first")):
+            raise ModelError(
+                f"The random effect {term} has about one level for each unit. {name} needs each unit's chance of being "
+                "seen at all, and the units that were seen are no fair sample of the effects, so N would come out too "
+                "low. For differences between units use the term 'mixture'."
+            )
     return layout, dropped
+
+
+def units_per_level(layout: Layout) -> dict[str, float]:
+    """For each random effect whose levels are groups of units, the mean number of units in one."""
+    return {
+        f"{name}.{block.term}": layout.size.sum() / max((predictor.component.terms.block_of == number).sum(), 1)
+        for name, predictor in layout.predictors.items()
+        for number, block in enumerate(predictor.component.terms.blocks)
+        if block.random and all(predictor.component.kinds[v] == "unit" for f, _ in block.factors for v in f.variables)
+    }
 
 
 def lay_out_again(family: Family, fitted: Layout, data: Encounters) -> Layout:

@@ -28,8 +28,11 @@ def null_space(likelihood: Likelihood, generic: Array, most: int) -> Array:
     fixed = ~likelihood.coordinates.random
     # Pools by the thousand repeat one another, so an even sample stands in for them unless it leaves a doubt.
     parts = likelihood.case_parts
+    # The number seen in each season is an observation of its own.
+    seasons = len(likelihood.seen_by_group) if likelihood.size_parts else 0
+    sizes = [likelihood.size_part(slice(season, season + 1)) for season in range(seasons)]
     for chosen in [parts[:: len(parts) // 2], parts] if len(parts) > 3 else [parts]:
-        observed = list(_unit_scores(likelihood, chosen + likelihood.size_parts, generic, fixed))
+        observed = list(_unit_scores(likelihood, chosen + sizes, generic, fixed))
         gram = sum(scores @ scores.T for scores in observed)
         values, vectors = np.linalg.eigh(gram)
         if not (null := values < _ZERO * max(values[-1], 1)).any():

@@ -9,6 +9,8 @@ import pandas as pd
 
 from cmrmodels._util import listing, plain
 from cmrmodels.core._coefficients import aliases
+from cmrmodels.core._mixtures import has_invisible_class
+from cmrmodels.core._specify import units_per_level
 from cmrmodels.core._target import COLUMNS
 from cmrmodels.core._text import Summary
 from cmrmodels.design._component import Component
@@ -137,6 +139,17 @@ def _fit_notes(results: "Results") -> Iterator[str]:
             "one class, so the data show no heterogeneity" if results.n_classes == 1 else f"{results.n_classes} classes"
         )
         yield f"The mixture of {asked} classes collapsed to {kept}. The simpler model fits as well."
+    if asked > 1 and has_invisible_class(model._likelihood, found.z):
+        yield (
+            "One class has a detection probability of about 0, so the data put no upper limit on the number of units "
+            "that were never seen. Try fewer classes."
+        )
+    for name, size in units_per_level(model._likelihood.layout).items():
+        if size < 10:
+            yield (
+                f"The random effect {name} has {size:.2g} units to a level. With so few, the Laplace approximation "
+                "tends to understate its variance: check it with sample()."
+            )
     if zero := list(results.random_sd.index[results.random_sd == 0]):
         yield (
             f"The variance of {listing(zero, quote=False)} is on the boundary at 0: the model without it fits as well."
@@ -178,6 +191,11 @@ def _design_notes(results: "Results") -> Iterator[str]:
         for where, value in component.fixed.rules:
             cases = ", ".join(f"{key}={listing(values, quote=False)}" for key, values in where.items())
             yield f"{name} is fixed at {value:g}{' for ' * bool(cases)}{cases}."
+        if component.parameter.kind == "size" and likelihood.seen_by_group.size > terms.block_of.size:
+            yield (
+                f"The formula for {name} describes the number never seen, and ties it across groups or seasons. It "
+                f"does not make {name} itself equal. To leave each free, cross all their factors with *."
+            )
         for factor in terms.factors.values():
             if (
                 factor.expression.text not in ("age", "cohort")
@@ -215,6 +233,6 @@ def _spanned_by_time(results: "Results", name: str, covariate: str, time: str) -
         yield f"The analysis of deviance for {covariate} could not be made: {error}"
     else:
         yield (
-            f"Analysis of deviance (ANODEV) for {covariate}: it explains {test.r_squared:.1%} of the "
-            f"variation in {name} over {time}; {test._verdict()}."
+            f"Analysis of deviance (ANODEV) for {covariate}: {test._verdict()}. R² is the share of the variation in "
+            f"{name} over {time} that it explains."
         )

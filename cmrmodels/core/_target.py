@@ -66,10 +66,10 @@ def report(target: Target, z: Array, uncertainty: Uncertainty, alpha: float, c_h
     link, (low, high) = target.link, target.limits
     with np.errstate(all="ignore"):
         eta, se, status, constant = _assess(target, z, uncertainty)
-        inner = link.inverse(eta)
+        inner = np.where(eta == -np.inf, link.limits[0], link.inverse(eta))
         slope = np.abs(link.slope(eta, inner)) * target.width
         se = np.where(constant, 0, se)
-        se = np.sqrt(se**2 + np.where(slope > 0, c_hat * target.extra_variance(z) / slope**2, 0))
+        se = np.sqrt(se**2 + np.where(slope**2 > 0, c_hat * target.extra_variance(z) / slope**2, 0))
         spread = np.sqrt(np.log1p(se**2)) if target.lognormal else se
         ends = _interval(link, eta, spread * special.ndtri(1 - alpha / 2), low, high)
         edge = (status == BOUNDARY) & ((np.abs(target.distance(eta)) > EXTREME) if link.open else False)

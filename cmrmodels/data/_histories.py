@@ -68,6 +68,8 @@ class Histories(Encounters):
         periods, kind = (self._times, "occasions") if self._season_labels is None else (self._season_labels, "seasons")
         meaning = f"the lengths between the {len(periods)} {kind}"
         self._intervals = _occasions.check_intervals(intervals, len(periods) - 1, meaning)
+        if intervals is None:
+            _occasions.warn_if_uneven(periods, kind)
         if self._removed.any() and (never := self._removed & ~(patterns == 1).any(axis=1)[codes]).any():
             raise DataError(
                 f"row {plain(units.index[never.argmax()])!r} has a negative frequency, which means removed at its "
@@ -112,13 +114,6 @@ class Histories(Encounters):
         ['101', '010']
         """
         matrix, found = _builders.from_records(records, unit, time, detected, covariates, varying, times)
-        labels = found["times"]
-        spacing_unknown = times is None and keywords.get("intervals") is None and keywords.get("seasons") is None
-        if spacing_unknown and detected is None and len(labels) > 2 and labels.dtype.kind in "fM":
-            steps = np.diff(labels.to_numpy()).astype(float)
-            if not np.allclose(steps, steps[0]):
-                message = f"The values of {time!r} are unevenly spaced, but each interval counts as 1. Pass intervals=."
-                warnings.warn(message, DataWarning, stacklevel=2)
         return cls(matrix, **found, **keywords)
 
     @classmethod

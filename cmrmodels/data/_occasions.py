@@ -1,6 +1,7 @@
 """Checks of what describes the occasions: labels, intervals, seasons and covariates that change in time."""
 
 import re
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,7 +10,7 @@ import pandas as pd
 
 from cmrmodels._util import Array, listing, plain, suggest
 from cmrmodels.data._parse import as_frame, check_order
-from cmrmodels.exceptions import DataError
+from cmrmodels.exceptions import DataError, DataWarning
 
 
 def labels(values: Any, name: str, length: int) -> pd.Index:
@@ -70,6 +71,20 @@ def check_intervals(intervals: Any, length: int, meaning: str) -> Array:
             "the present use -np.diff(ages); for repeated visits within a period use seasons=."
         )
     return values
+
+
+def warn_if_uneven(periods: pd.Index, kind: str) -> None:
+    """Labels are only labels, which is a surprise where they look like times and no intervals were given."""
+    if len(periods) > 2 and periods.dtype.kind in "iufM":
+        steps = np.diff(periods.values).astype(float)
+        # Months and years differ a little in length.
+        if not np.allclose(steps, steps.mean(), rtol=0.08 if periods.dtype.kind == "M" else 1e-3):
+            warnings.warn(
+                f"The {kind} {listing(periods, 4, quote=False)} are unevenly spaced, but each interval counts as 1. "
+                "Pass intervals= with their lengths, or with ones if that is meant.",
+                DataWarning,
+                stacklevel=3,
+            )
 
 
 def check_time_data(time_data: Any, times: pd.Index, season_of: Array | None) -> pd.DataFrame:

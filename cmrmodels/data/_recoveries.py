@@ -69,6 +69,8 @@ class Recoveries(Encounters):
             )
         short = np.ndim(intervals) == 1 and len(intervals) == n_periods - 1
         self._intervals = _occasions.check_intervals(intervals, n_periods - short, "the length of each period")
+        if intervals is None:
+            _occasions.warn_if_uneven(self._times, "periods")
 
     @classmethod
     def from_ld(cls, table: Any, **keywords: Any) -> Self:

@@ -120,7 +120,9 @@ def _objection(parameter: Parameter, variable: str, kind: Kind, source: Source, 
         return "it counts units that were never seen, so it takes only groups and seasons."
     if kind != "history" or (variable == "seen" and parameter.recapture):
         return None
-    if not (follows_units and parameter.history):
+    if follows_units and not parameter.history:
+        return "it also applies before a unit is first seen, and there that variable has no value."
+    if not follows_units:
         return (
             "this model also describes units before they are first seen, or that are never seen, and for "
             "them it has no value. A model that is conditional on the first encounter, such as CJS, takes it."

@@ -1,6 +1,7 @@
 """From the text of a formula to each parameter's terms."""
 
 import re
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
@@ -10,7 +11,7 @@ import formulaic
 from formulaic.errors import FormulaicError
 
 from cmrmodels.design._expression import Expression
-from cmrmodels.exceptions import FormulaError
+from cmrmodels.exceptions import CMRWarning, FormulaError
 
 Term = tuple[Expression, ...]
 _EXAMPLE = "'phi ~ time + size, p ~ group'"
@@ -59,7 +60,18 @@ def split_formulas(formula: Any) -> dict[str, str]:
         if not sides[1].strip():
             raise FormulaError(f"'{name} ~' has no terms. For a constant write '{name} ~ 1'.")
         found[name] = sides[1].strip()
+        _warn_of_powers(found[name])
     return found
+
+
+def _warn_of_powers(text: str) -> None:
+    if "^" in text or "**" in text:
+        outside = set(_outside_brackets(text))
+        bare = "".join(symbol if at in outside else "_" for at, symbol in enumerate(text))
+        if power := re.search(r"\b[^\W\d_][\w.]*\s*(?:\^|\*\*)\s*(\d+)", bare):
+            base = re.split(r"\^|\*\*", text[power.start() : power.end()])[0].strip()
+            message = f"In a formula, {base} to a power is just {base}. For arithmetic write I({base}**{power[1]})."
+            warnings.warn(message, CMRWarning, stacklevel=4)
 
 
 def _from_mapping(name: str, terms: Any) -> str:
@@ -140,6 +152,8 @@ def _terms(text: str) -> list[Term]:
         message, _, marked = re.sub(r"\x1b\[[\d;]*m", "", str(error)).partition("\n\n")
         if "|" in text:
             message = "A random intercept is a term of its own, as in 'x + (1 | time)'."
+        elif "`.` operator" in message:
+            message = "Name each covariate: '.' for all of them is not supported."
         elif "literal" in message.lower():
             message = "A term cannot have a number in it. For arithmetic use I(), as in I(2 * x)."
         place = f"\n    {text}\n    {' ' * marked.index('⧛')}^" if "⧛" in marked else ""

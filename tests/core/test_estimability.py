@@ -223,7 +223,7 @@ def test_a_covariate_spanned_by_time(terms):
     assert_allclose(res.predict("phi").sort_values("time")[NUMBERS], plain.predict("phi")[NUMBERS], rtol=1e-5)
     assert res.params.filter(like="flood").isna().all()
     text = " ".join(str(res.summary()).split())
-    for words in ("aliased with time", "ANODEV", "94.8%", "Time + flood", "(1 | time) + flood"):
+    for words in ("aliased with time", "ANODEV", "R² = 0.948", "Time + flood", "(1 | time) + flood"):
         assert words in text
 
 
@@ -238,3 +238,12 @@ def test_two_classes_need_enough_occasions():
     res = fit("Closed", "p ~ mixture", data)
     assert res.k_estimable == 2
     assert not res.derived("N")["estimable"].item()
+
+
+def test_each_season_has_its_own_abundance_beside_a_boundary():
+    data = cmr.datasets.robust_trapping()
+    full, conditional = (
+        fit("RobustDesign", f"phi ~ time, leave ~ time{extra}", data) for extra in (", N ~ season", "")
+    )
+    assert full.k_estimable == conditional.k_estimable + 5
+    assert_allclose(full.derived("N")["estimate"], conditional.derived("N")["estimate"], rtol=0.01)

@@ -191,6 +191,7 @@ def test_results_pickle_and_offer_every_table(family, formula):
         assert not ((table["lower"] > table["estimate"] + 1e-9) | (table["upper"] < table["estimate"] - 1e-9)).any()
 
 
+@pytest.mark.filterwarnings("ignore:A value is being set on a copy")
 def test_the_callers_objects_are_neither_changed_nor_kept():
     given = {
         "data": TABLE.assign(x=TABLE["x"].mask(TABLE.index == 3)),

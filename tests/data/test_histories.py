@@ -126,6 +126,7 @@ def test_pooling_occasions():
     )
 
 
+@pytest.mark.filterwarnings("ignore:A value is being set on a copy")
 def test_histories_are_immutable_and_pickle():
     data = awkward_data("RobustDesign")
     before = data.to_frame()

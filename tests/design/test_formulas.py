@@ -210,6 +210,7 @@ def test_built_in_variables():
     assert res.predict("p")["cohort"].tolist() == list("ABCD")
 
 
+@pytest.mark.filterwarnings("ignore:The occasions")
 def test_time_keeps_the_order_of_the_occasions():
     res = fit("CJS", "phi ~ C(time), p ~ time", TABLE, times=[66.0, 56.0, 33.9, 23.0, 5.3, 2.6])
     plain = fit("CJS", "phi ~ time, p ~ time", TABLE)
