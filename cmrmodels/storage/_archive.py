@@ -1,4 +1,4 @@
-"""The container: a ZIP file that holds a marker, a JSON document, and the bytes of the document's arrays."""
+"""The container: a ZIP file that holds a marker and a JSON document."""
 
 import json
 import zipfile
@@ -11,8 +11,9 @@ from cmrmodels.storage._files import atomic
 
 FORMAT = 1
 _MARKER = b"application/x-cmrmodels"
-# Limits on the unpacked size, which are checked before anything is unpacked.
-LIMITS = {"document.json": 256 * 2**20, "arrays.bin": 4 * 2**30}
+_DOCUMENT = "document.json"
+# The most bytes that the document may unpack to, which is checked before it is unpacked.
+LIMIT = 2**30
 # The marker is the first member and is not compressed, so it follows a ZIP header of 30 bytes and its own name.
 _SIGNATURE = b"mimetype" + _MARKER
 
@@ -26,34 +27,30 @@ def is_save(path: Path) -> bool:
     return start.startswith(b"PK\x03\x04") and start[30:] == _SIGNATURE
 
 
-def write(path: Path, text: bytes, arrays: bytes | bytearray) -> None:
-    members = {"document.json": text, "arrays.bin": arrays}
-    for name, content in members.items():
-        _check_size(path, name, len(content), " Leave out the covariates that no formula uses, or save fewer models.")
+def write(path: Path, text: bytes) -> None:
+    _check_size(path, len(text), "Leave out the covariates that no formula uses.")
     with atomic(path) as file, zipfile.ZipFile(file, "w") as archive:
         # ZipInfo's default date is fixed, so the same fit gives the same bytes.
         archive.writestr(zipfile.ZipInfo("mimetype"), _MARKER)
-        for name, content in members.items():
-            archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED, compresslevel=3)
+        archive.writestr(zipfile.ZipInfo(_DOCUMENT), text, zipfile.ZIP_DEFLATED, compresslevel=3)
 
 
-def read(path: Path) -> tuple[dict[str, Any], bytes]:
+def read(path: Path) -> dict[str, Any]:
     path.stat()
     if not path.is_file():
         raise DataError(f"{path} is {'a folder, ' if path.is_dir() else ''}not an ordinary file.")
     if not is_save(path):
-        raise DataError(f"{path} was not written by save(). {_what_else(path)}".strip())
-    if path.stat().st_size > sum(LIMITS.values()) * 1.01:
-        raise DataError(f"{path} is larger than any file that save() writes, so it was not read.")
-    try:
-        with zipfile.ZipFile(path) as archive:
-            document = json.loads(_member(path, archive, "document.json"))
+        raise DataError(f"{path} was not written by save(). {_what_else(path)}")
+    with path.open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                document = json.loads(_unpack(path, archive))
             _check_version(path, document)
-            return document, _member(path, archive, "arrays.bin")
-    except DataError:
-        raise
-    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, RuntimeError, OSError) as error:
-        raise damaged(path, error) from error
+        except DataError:
+            raise
+        except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, RuntimeError, OSError) as error:
+            raise damaged(path, error) from error
+    return document
 
 
 def damaged(path: Path, error: Exception) -> DataError:
@@ -63,20 +60,19 @@ def damaged(path: Path, error: Exception) -> DataError:
     )
 
 
-def _member(path: Path, archive: zipfile.ZipFile, name: str) -> bytes:
-    info = archive.getinfo(name)
-    _check_size(path, name, info.file_size, " It was not written by save(), and was not unpacked.")
+def _unpack(path: Path, archive: zipfile.ZipFile) -> bytes:
+    info = archive.getinfo(_DOCUMENT)
+    _check_size(path, info.file_size, "It was not written by save(), and was not unpacked.")
     if info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-        raise ValueError(f"{name} is compressed in an unknown way")
+        raise ValueError("it is compressed in an unknown way")
     with archive.open(info) as member:
         # Asking for no more than the stated size bounds the memory, even if that size is false.
-        content = member.read(info.file_size + 1)
-    return content
+        return member.read(info.file_size + 1)
 
 
-def _check_size(path: Path, name: str, size: int, advice: str) -> None:
-    if size > LIMITS[name]:
-        raise DataError(f"{path}: {name} has {size:,} bytes, and the limit is {LIMITS[name]:,}.{advice}")
+def _check_size(path: Path, size: int, advice: str) -> None:
+    if size > LIMIT:
+        raise DataError(f"{path} takes {size:,} bytes when unpacked, and the limit is {LIMIT:,}. {advice}")
 
 
 def _check_version(path: Path, document: Any) -> None:
@@ -86,7 +82,7 @@ def _check_version(path: Path, document: Any) -> None:
     if version > FORMAT:
         raise DataError(
             f"{path} is in format {version}, written by cmrmodels {str(document.get('cmrmodels'))[:20]}. This release "
-            f"reads formats up to {FORMAT}. Upgrade with: pip install --upgrade cmrmodels"
+            f"reads formats up to {FORMAT}. Upgrade cmrmodels to open it."
         )
 
 

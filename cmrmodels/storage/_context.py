@@ -4,30 +4,25 @@ import ast
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import numpy as np
-
 from cmrmodels._util import listing
 from cmrmodels.core import Model
 from cmrmodels.design._formula import parse
 from cmrmodels.exceptions import ModelError
-from cmrmodels.storage._tables import Json, Reader, Writer
-from cmrmodels.storage._values import UnstorableError, read_value, write_value
+from cmrmodels.storage._values import Json, UnstorableError, read_value, write_value
 
 
-def write_context(model: Model, writer: Writer) -> Json:
+def write_context(model: Model) -> Json:
     """Only the names that the formulas use, because a context may well be all of ``globals()``."""
     context, nodes = model._spec.context, _nodes(model._spec.formulas.values())
     called = {node.func.id for node in nodes if isinstance(node, ast.Call) and isinstance(node.func, ast.Name)}
     columns = {name for predictor in model._likelihood.layout.predictors.values() for name in predictor.component.kinds}
     named = {node.id for node in nodes if isinstance(node, ast.Name)} - (columns - called)
-    stored: Json = {"constants": {}, "arrays": {}, "needed": []}
+    stored: Json = {"constants": {}, "needed": []}
     for name in sorted(named & context.keys()):
         value = context[name]
         try:
             if _may_reach_into(nodes, [name]):
                 stored["needed"].append(name)
-            elif type(value) is np.ndarray:
-                stored["arrays"][name] = writer.array(value)
             else:
                 stored["constants"][name] = write_value(value)
         except UnstorableError:
@@ -35,10 +30,9 @@ def write_context(model: Model, writer: Writer) -> Json:
     return stored
 
 
-def read_context(stored: Json, formulas: Iterable[str], reader: Reader, given: Mapping[str, Any]) -> dict[str, Any]:
+def read_context(stored: Json, formulas: Iterable[str], given: Mapping[str, Any]) -> dict[str, Any]:
     own = {name: read_value(value) for name, value in stored["constants"].items()}
-    own |= {name: reader.array(array) for name, array in stored["arrays"].items()}
-    if _may_reach_into(_nodes(formulas), own):
+    if own and _may_reach_into(_nodes(formulas), own):
         raise ValueError("a formula calls a method of a stored constant")
     if absent := [name for name in stored["needed"] if name not in given]:
         raise ModelError(
@@ -57,11 +51,12 @@ def _may_reach_into(nodes: list[ast.AST], names: Iterable[str]) -> bool:
     """Whether a formula could get an attribute of one of these values.
 
     Formulas may call any method of what is in the context, and an array has one that writes files. That trust is for
-    what the user hands over, and never for what a file holds.
+    what the user hands over, and never for what a file holds. A small number or a single letter in a formula is the
+    same object as an equal constant, so private attributes count whoever owns them.
     """
     wanted = set(names)
     return any(
-        isinstance(inner, ast.Name) and inner.id in wanted
+        node.attr.startswith("_") or (isinstance(inner, ast.Name) and inner.id in wanted)
         for node in nodes
         if isinstance(node, ast.Attribute)
         for inner in ast.walk(node.value)

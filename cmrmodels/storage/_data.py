@@ -1,7 +1,5 @@
 """Histories and recoveries, stored as the arguments of their constructors."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -9,65 +7,69 @@ from cmrmodels.data import Histories, Recoveries
 from cmrmodels.exceptions import DataError
 from cmrmodels.io._warn import warn
 from cmrmodels.paleo._binned import BinnedHistories, BinningReport
-from cmrmodels.storage._tables import Json, Reader, Writer
-from cmrmodels.storage._values import UnstorableError
+from cmrmodels.storage._tables import (
+    read_column,
+    read_index,
+    read_labels,
+    read_table,
+    write_column,
+    write_index,
+    write_named,
+)
+from cmrmodels.storage._values import Json, UnstorableError
 
 
-def write_data(data: Histories | Recoveries, writer: Writer, used: set[str]) -> Json:
+def write_data(data: Histories | Recoveries, used: set[str]) -> Json:
     """`used` names the covariates that some formula reads, and that must therefore come back exactly."""
     stored: Json = {
-        "freq": writer.array(np.where(data._removed, -data.freq, data.freq)),
-        "unit_data": _covariates(data._units, writer, used),
-        "time_data": _covariates(data._time_data, writer, used),
-        "varying": {name: writer.frame(frame.reset_index(drop=True)) for name, frame in data._varying.items()},
-        "times": writer.index(data.times),
-        "intervals": writer.array(data.intervals),
+        "freq": np.where(data._removed, -data.freq, data.freq).tolist(),
+        "rows": write_index(data._units.index),
+        "times": write_column(data.times),
+        "intervals": data.intervals.tolist(),
+        "unit_data": _covariates(data._units, used),
+        "time_data": _covariates(data._time_data, used),
+        "varying": {name: [write_column(own) for _, own in frame.items()] for name, frame in data._varying.items()},
     }
     if isinstance(data, Recoveries):
-        periods = {"released": writer.codes(data.released), "recovered": writer.codes(data.recovered)}
+        periods = {"released": data.released.tolist(), "recovered": data.recovered.tolist()}
         return {"kind": "recoveries", **periods, **stored}
-    seasons = None if data._season_labels is None else writer.index(data._season_labels[data._season_of])
     return {
         "kind": "histories",
-        "ch": writer.column(pd.Series(data.ch, dtype=object)),
+        "ch": data.ch.tolist(),
         **stored,
-        "seasons": seasons,
+        "seasons": None if data._season_labels is None else write_column(data._season_labels[data._season_of]),
         "marray": data.is_marray,
         "successes": data._successes,
-        "binning": _write_binning(data, writer) if isinstance(data, BinnedHistories) else None,
+        "binning": _write_binning(data) if isinstance(data, BinnedHistories) else None,
     }
 
 
-def read_data(stored: Json, reader: Reader) -> Histories | Recoveries:
-    times, units = reader.index(stored["times"]), reader.frame(stored["unit_data"])
+def read_data(stored: Json) -> Histories | Recoveries:
+    times, rows = read_labels(stored["times"]), read_index(stored["rows"], len(stored["freq"]))
     keywords = {
-        "unit_data": pd.DataFrame({"freq": reader.array(stored["freq"])}, units.index),
-        "time_data": reader.frame(stored["time_data"]),
-        "varying": {name: reader.frame(frame) for name, frame in stored["varying"].items()},
+        "unit_data": read_table(stored["unit_data"], rows).assign(freq=stored["freq"]),
+        "time_data": read_table(stored["time_data"], times),
+        # Arrays would lose categories, and numbered columns could be mistaken for times in another order.
+        "varying": {name: read_table(own, rows).set_axis(times, axis=1) for name, own in stored["varying"].items()},
         "times": times,
-        "intervals": reader.array(stored["intervals"]),
+        "intervals": stored["intervals"],
     }
-    data: Histories | Recoveries
     if stored["kind"] == "recoveries":
-        released, recovered = (reader.array(stored[name]).astype(np.int64) for name in ("released", "recovered"))
-        data = Recoveries(released, recovered, len(times), **keywords)
-    else:
-        kind = Histories if stored["binning"] is None else BinnedHistories
-        seasons = None if stored["seasons"] is None else reader.index(stored["seasons"])
-        data = kind(reader.column(stored["ch"]).to_numpy(), seasons=seasons, **keywords)
-        data._is_marray, data._successes = bool(stored["marray"]), stored["successes"]
-        if isinstance(data, BinnedHistories):
-            _read_binning(data, stored["binning"], reader)
-    # The constructor would infer the types of these labels afresh.
-    data._units, data._times, data._time_data = units, times, keywords["time_data"]
+        return Recoveries(stored["released"], stored["recovered"], len(times), **keywords)
+    kind = Histories if stored["binning"] is None else BinnedHistories
+    seasons = None if stored["seasons"] is None else read_labels(stored["seasons"])
+    data = kind(pd.DataFrame({"ch": stored["ch"]}, rows), seasons=seasons, **keywords)
+    data._is_marray, data._successes = bool(stored["marray"]), stored["successes"]
+    if isinstance(data, BinnedHistories):
+        _read_binning(data, stored["binning"])
     return data
 
 
-def _covariates(frame: pd.DataFrame, writer: Writer, used: set[str]) -> Json:
-    values = []
+def _covariates(frame: pd.DataFrame, used: set[str]) -> list[Json]:
+    columns = []
     for name, column in frame.items():
         try:
-            values.append(writer.column(column))
+            columns.append(write_named(name, column))
         except UnstorableError as error:
             if name in used:
                 raise DataError(
@@ -75,29 +77,31 @@ def _covariates(frame: pd.DataFrame, writer: Writer, used: set[str]) -> Json:
                     "fit the model again."
                 ) from None
             warn(f"The covariate {name!r} holds {error}, so it is saved as text. No formula uses it.")
-            values.append(writer.column(pd.Series([str(value) for value in column], dtype=object)))
-    return {"index": writer.index(frame.index), "columns": writer.index(frame.columns), "values": values}
+            columns.append(write_named(name, column.astype(object).map(str, na_action="ignore")))
+    return columns
 
 
-def _write_binning(data: BinnedHistories, writer: Writer) -> Json:
+def _write_binning(data: BinnedHistories) -> Json:
     counts, report = data.counts, data.report
-    stored: dict[str, Any] = {"counts": None if counts is None else writer.frame(counts), "report": None}
+    stored: Json = {"counts": None if counts is None else counts.to_numpy().tolist(), "report": None}
     if report is not None:
         stored["report"] = {
             "method": report.method,
             "n_occurrences": int(report.n_occurrences),
-            "reasons": writer.frame(report.reasons.to_frame()),
-            "notes": list(report.notes),
+            "rows": write_index(report.reasons.index),
+            "reasons": write_column(report.reasons),
             "examples": report._examples,
+            "notes": list(report.notes),
         }
     return stored
 
 
-def _read_binning(data: BinnedHistories, stored: Json, reader: Reader) -> None:
+def _read_binning(data: BinnedHistories, stored: Json) -> None:
     if stored["counts"] is not None:
-        data._counts = reader.frame(stored["counts"])
+        data._counts = pd.DataFrame(np.array(stored["counts"], np.int64), data._units.index, data.times)
     if (report := stored["report"]) is not None:
-        reasons = reader.frame(report["reasons"]).iloc[:, 0]
+        reasons = read_column(report["reasons"]).rename("reason")
+        reasons.index = read_index(report["rows"], len(reasons))
         data._report = BinningReport(
             report["method"], report["n_occurrences"], reasons, tuple(report["notes"]), dict(report["examples"])
         )

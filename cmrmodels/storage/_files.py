@@ -22,6 +22,8 @@ def check_destination(path: Path, overwrite: bool, way_out: str = "Pass overwrit
         raise IsADirectoryError(f"{path} is a folder. Give the name of a file in it.")
     if not path.parent.is_dir():
         raise FileNotFoundError(f"The folder {path.parent} does not exist.")
+    if not os.access(path.resolve().parent, os.W_OK):
+        raise PermissionError(f"The folder {path.resolve().parent} cannot be written to.")
     if path.exists() and not path.is_file():
         raise DataError(f"{path} is not an ordinary file.")
     if path.exists() and not overwrite:

@@ -1,6 +1,7 @@
 """A maximum as named coefficients, which mean the same in every release, and the way back to results."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -10,11 +11,12 @@ from cmrmodels.core._estimate import restore
 from cmrmodels.core._laplace import RandomEffects
 from cmrmodels.exceptions import ModelError
 from cmrmodels.io._warn import warn
-from cmrmodels.storage._tables import Json
-from cmrmodels.storage._values import read_value, write_value
+from cmrmodels.storage._values import Json, read_numbers, write_value
 
-# Far below what would change a printed figure, and far above the rounding of a sum over a million units.
-LLF_TOLERANCE = 1e-4
+
+def same_llf(one: float, other: float) -> bool:
+    """Far below what would change a printed figure, and far above the rounding of a sum over a million units."""
+    return abs(one - other) <= 1e-4 + 1e-10 * abs(one)
 
 
 def write_fit(results: Results) -> Json:
@@ -29,11 +31,12 @@ def write_fit(results: Results) -> Json:
         "log_variances": [] if variances is None else _pairs(variances.names, variances.log_variance),
         "c_hat": float(results.c_hat),
         "converged": bool(results.converged),
-        "search": {"iterations": int(found.iterations), "starts": int(found.climbs), "hits": int(found.hits)},
+        # The summary warns of a maximum that only one of several starting points reached.
+        "starts": {"tried": int(found.climbs), "agreed": int(found.hits)},
         "record": {
-            "llf": write_value(results.llf),
+            "llf": float(results.llf),
             "k": int(results.k_estimable),
-            "nobs": results.nobs,
+            "nobs": int(results.nobs),
             "params": _pairs(results.params.index, results.params),
             "bse": _pairs(results.bse.index, results.bse),
         },
@@ -48,45 +51,47 @@ def coordinates_of(stored: Json, model: Model) -> Array:
     values[~random] = _by_name(stored["coefficients"], list(names[~random]))
     z = coordinates.project(coordinates.sample_predictors(values))
     z[coordinates.random] = _by_name(stored["random_effects"], list(names[random]))
+    if not np.isfinite(z).all():
+        raise ValueError("a coefficient is not a number")
     return z
 
 
 def read_fit(stored: Json, model: Model) -> Results:
     terms = RandomEffects.of(model._likelihood).names
     variances = _by_name(stored["log_variances"], terms) if terms else None
-    z, search, c_hat = coordinates_of(stored, model), stored["search"], float(stored["c_hat"])
+    z, starts, c_hat = coordinates_of(stored, model), stored["starts"], float(stored["c_hat"])
     if not 0 < c_hat < np.inf:
         raise ValueError(f"c_hat is {c_hat}")
     found = restore(model._likelihood, model._surface, z, variances, bool(stored["converged"]))
-    found = replace(found, iterations=int(search["iterations"]), climbs=int(search["starts"]), hits=int(search["hits"]))
-    results = Results(model, found, c_hat)
-    _compare(results, stored["record"])
+    results = Results(model, replace(found, climbs=int(starts["tried"]), hits=int(starts["agreed"])), c_hat)
+    if change := _change(results, stored["record"]):
+        warn(
+            f"The fit of {model.formula!r} now has {change}. Either a family or a function that you handed back is not "
+            "the one that was fitted, or this release computes the model differently. Fit it again with .model.fit()."
+        )
     return results
 
 
-def _compare(results: Results, record: Json) -> None:
-    llf, bse = read_value(record["llf"]), _by_name(record["bse"], list(results.bse.index))
-    if not abs(results.llf - llf) <= LLF_TOLERANCE + 1e-10 * abs(llf):
-        change = f"the log-likelihood {results.llf:.4f}, but it was saved with {llf:.4f}"
-    elif results.k_estimable != record["k"]:
-        change = f"{results.k_estimable} estimable parameters, but it was saved with {record['k']}"
-    elif (moved := np.abs(results.bse - bse) > 0.01 * bse).any():
-        change = f"other standard errors for {listing(results.bse.index[moved], 3)} than it was saved with"
-    else:
-        return
-    warn(
-        f"The fit of {results.model.formula!r} now has {change}. Either a family or a function that you handed back is "
-        "not the one that was fitted, or this release computes the model differently. Fit it again with .model.fit()."
-    )
+def _change(results: Results, record: Json) -> str | None:
+    bse = _by_name(record["bse"], list(results.bse.index))
+    if not same_llf(record["llf"], results.llf):
+        return f"the log-likelihood {results.llf:.4f}, but it was saved with {record['llf']:.4f}"
+    if results.k_estimable != record["k"]:
+        return f"{results.k_estimable} estimable parameters, but it was saved with {record['k']}"
+    if results.nobs != record["nobs"]:
+        return f"the sample size {results.nobs:,}, but it was saved with {record['nobs']:,}"
+    # A standard error that has appeared or vanished counts too. Away from a maximum they mean nothing.
+    if results.converged and (moved := ~np.isclose(results.bse, bse, 0.01, 0, equal_nan=True)).any():
+        return f"other standard errors for {listing(results.bse.index[moved], 3)} than it was saved with"
+    return None
 
 
-def _pairs(names: Array | list[str], values: Array) -> list[list[object]]:
+def _pairs(names: Any, values: Any) -> list[list[Any]]:
     return [[name, write_value(value)] for name, value in zip(names, values, strict=True)]
 
 
-def _by_name(pairs: list[list[object]], names: list[str]) -> Array:
-    stored = [name for name, _ in pairs]
-    values = np.array([read_value(value) for _, value in pairs], float)
+def _by_name(pairs: list[list[Any]], names: list[str]) -> Array:
+    stored, values = [name for name, _ in pairs], read_numbers([value for _, value in pairs])
     # Levels such as 1 and "1" print alike, so names can repeat, and then only their order tells them apart.
     if stored == names:
         return values

@@ -12,7 +12,7 @@ from cmrmodels.storage._data import read_data
 from cmrmodels.storage._files import as_path
 from cmrmodels.storage._fits import read_fit
 from cmrmodels.storage._models import Handed, read_model
-from cmrmodels.storage._tables import Json, Reader
+from cmrmodels.storage._values import Json
 
 
 def load(
@@ -54,19 +54,19 @@ def load(
     if not isinstance(context, Mapping | None):
         raise ModelError(f"context= takes a mapping from name to function, got {context!r}.")
     place = as_path(path)
-    document, block = _archive.read(place)
+    document = _archive.read(place)
     try:
-        return _rebuild(document, Reader(block), Handed(families, context or {}))  # type: ignore[arg-type]
+        return _rebuild(document, Handed(families, context or {}))  # type: ignore[arg-type]
     except CMRError as error:
         raise type(error)(f"{place}: {error}") from error
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RecursionError) as error:
         raise _archive.damaged(place, error) from error
 
 
-def _rebuild(document: Json, reader: Reader, handed: Handed) -> Results | ModelSet:
-    data = [read_data(stored, reader) for stored in document["data"]]
+def _rebuild(document: Json, handed: Handed) -> Results | ModelSet:
+    data = [read_data(stored) for stored in document["data"]]
     fits = {
-        stored["name"]: read_fit(stored, read_model(stored["model"], data[stored["data"]], reader, handed))
+        stored["name"]: read_fit(stored, read_model(stored["model"], data[stored["data"]], handed))
         for stored in document["fits"]
     }
     name, settings = [*fits][0], document["set"]  # noqa: RUF015 (an empty list must be an IndexError)

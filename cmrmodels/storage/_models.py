@@ -13,8 +13,7 @@ from cmrmodels.core._specify import Specification
 from cmrmodels.design._windows import Dropped
 from cmrmodels.exceptions import ModelError
 from cmrmodels.storage._context import read_context, write_context
-from cmrmodels.storage._tables import Json, Reader, Writer
-from cmrmodels.storage._values import read_value, write_value
+from cmrmodels.storage._values import Json, read_numbers, read_value, write_value
 
 BUILT_IN: dict[str, type[Model]] = {name: getattr(families, name) for name in families.__all__}
 
@@ -34,32 +33,32 @@ class _Matrix(np.ndarray):
     design_info: Any
 
 
-def write_model(model: Model, writer: Writer) -> Json:
+def write_model(model: Model) -> Json:
     spec, name = model._spec, type(model).__name__
     return {
         "family": name,
         "own_family": BUILT_IN.get(name) is not type(model),
         "formulas": dict(spec.formulas),
-        "matrices": {param: _write_matrix(matrix, writer) for param, matrix in spec.matrices.items()},
+        "matrices": {param: _write_matrix(matrix) for param, matrix in spec.matrices.items()},
         "link": dict(spec.link or {}),
         "fixed": {param: write_value(rows) for param, rows in (spec.fixed or {}).items()},
         "missing": spec.missing,
         "mixtures": write_value(spec.mixtures),
-        "context": write_context(model, writer),
+        "context": write_context(model),
         "dropped": {"units": int(model._dropped.units), "visits": int(model._dropped.visits)},
     }
 
 
-def read_model(stored: Json, data: Any, reader: Reader, handed: Handed) -> Model:
+def read_model(stored: Json, data: Any, handed: Handed) -> Model:
     family = _own_family(stored["family"], handed) if stored["own_family"] else BUILT_IN[stored["family"]]
     spec = Specification(
         formulas=dict(stored["formulas"]),
-        matrices={param: _read_matrix(matrix, reader) for param, matrix in stored["matrices"].items()},
+        matrices={param: _read_matrix(matrix) for param, matrix in stored["matrices"].items()},
         link=dict(stored["link"]),
         fixed={param: read_value(rows) for param, rows in stored["fixed"].items()},
         missing=stored["missing"],
         mixtures=stored["mixtures"],
-        context=read_context(stored["context"], stored["formulas"].values(), reader, handed.context),
+        context=read_context(stored["context"], stored["formulas"].values(), handed.context),
     )
     model = family._from_specification(data, spec)
     model._dropped = Dropped(int(stored["dropped"]["units"]), int(stored["dropped"]["visits"]))
@@ -77,18 +76,18 @@ def _own_family(name: str, handed: Handed) -> type[Model]:
     return found[0]
 
 
-def _write_matrix(matrix: Any, writer: Writer) -> Json:
+def _write_matrix(matrix: Any) -> Json:
     info = getattr(matrix, "design_info", None)
     columns = info.column_names if info else getattr(matrix, "columns", None)
     return {
-        "values": writer.array(np.array(matrix, float)),
+        "values": write_value(np.array(matrix, float).tolist()),
         "columns": None if columns is None else [str(column) for column in columns],
         "terms": [[term, own.start, own.stop] for term, own in info.term_name_slices.items()] if info else None,
     }
 
 
-def _read_matrix(stored: Json, reader: Reader) -> _Matrix:
-    matrix = reader.array(stored["values"]).view(_Matrix)
+def _read_matrix(stored: Json) -> _Matrix:
+    matrix = read_numbers(stored["values"]).view(_Matrix)
     if stored["columns"] is not None:
         matrix.columns = stored["columns"]
     if stored["terms"] is not None:

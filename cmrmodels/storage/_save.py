@@ -13,10 +13,9 @@ from cmrmodels.inference._model_set import ModelSet
 from cmrmodels.storage import _archive
 from cmrmodels.storage._data import read_data, write_data
 from cmrmodels.storage._files import as_path, check_destination
-from cmrmodels.storage._fits import LLF_TOLERANCE, coordinates_of, write_fit
+from cmrmodels.storage._fits import coordinates_of, same_llf, write_fit
 from cmrmodels.storage._models import Handed, read_model, write_model
-from cmrmodels.storage._tables import Json, Reader, Writer
-from cmrmodels.storage._values import UnstorableError
+from cmrmodels.storage._values import Json, UnstorableError
 
 
 def save(obj: Results | ModelSet, path: str | PathLike[str], *, overwrite: bool = False) -> None:
@@ -27,20 +26,19 @@ def save(obj: Results | ModelSet, path: str | PathLike[str], *, overwrite: bool 
     way_out = "It is not a saved fit. Pass overwrite=True"
     check_destination(place, overwrite or _archive.is_save(place), way_out)
     fits = dict(obj.results) if isinstance(obj, ModelSet) else {obj.model.formula: obj}
-    writer = Writer()
     try:
-        document = _document(obj, fits, writer)
+        document = _document(obj, fits)
     except UnstorableError as error:
         raise DataError(
-            f"The labels of the rows or occasions, or a varying covariate, hold {error}, which cannot be saved. "
+            f"The labels of the rows or occasions, fixed= or a varying covariate hold {error}, which cannot be saved. "
             "Convert them to numbers or text, and fit the model again."
         ) from None
-    text, block = json.dumps(document, allow_nan=False, separators=(",", ":")).encode("ascii"), bytes(writer.block)
-    _check(json.loads(text), Reader(block), list(fits.values()))
-    _archive.write(place, text, block)
+    text = json.dumps(document, allow_nan=False, separators=(",", ":")).encode("ascii")
+    _check(json.loads(text), list(fits.values()))
+    _archive.write(place, text)
 
 
-def _document(obj: Results | ModelSet, fits: dict[str, Results], writer: Writer) -> Json:
+def _document(obj: Results | ModelSet, fits: dict[str, Results]) -> Json:
     layouts = [fit.model._likelihood.layout for fit in fits.values()]
     used = {name for layout in layouts for own in layout.predictors.values() for name in own.component.kinds}
     sets = {id(fit.model.data): fit.model.data for fit in fits.values()}
@@ -53,30 +51,33 @@ def _document(obj: Results | ModelSet, fits: dict[str, Results], writer: Writer)
             {
                 "name": name,
                 "data": numbers[id(fit.model.data)],
-                "model": write_model(fit.model, writer),
+                "model": write_model(fit.model),
                 **write_fit(fit),
             }
             for name, fit in fits.items()
         ],
-        "data": [write_data(data, writer, used) for data in sets.values()],
+        "data": [write_data(data, used) for data in sets.values()],
     }
 
 
 def _settings(fits: ModelSet) -> Json:
-    settings = fits._settings
-    kept = {name: settings[name] for name in ("criterion", "c_hat", "count_c_hat", "notes")}
-    return {**kept, "failures": dict(fits.failures)}
+    return {
+        "criterion": fits.criterion,
+        "count_c_hat": fits.count_c_hat,
+        "failures": dict(fits.failures),
+        "notes": fits._settings["notes"],
+    }
 
 
-def _check(document: Json, reader: Reader, fits: list[Results]) -> None:
+def _check(document: Json, fits: list[Results]) -> None:
     """Rebuild each model from what is about to be written: years later is too late to learn that it cannot be."""
     try:
-        data = [read_data(stored, reader) for stored in document["data"]]
+        data = [read_data(stored) for stored in document["data"]]
         for stored, fit in zip(document["fits"], fits, strict=True):
             handed = Handed([type(fit.model)], fit.model._spec.context)
-            model = read_model(stored["model"], data[stored["data"]], reader, handed)
+            model = read_model(stored["model"], data[stored["data"]], handed)
             before, after = _value(fit.model, fit._estimate.z), _value(model, coordinates_of(stored, model))
-            if not abs(after - before) <= LLF_TOLERANCE + 1e-10 * abs(before):
+            if not same_llf(before, after):
                 raise ModelError(f"{fit.model.formula!r} would have the log-likelihood {after:.4f}, not {before:.4f}.")
     except CMRError as error:
         raise ModelError(
