@@ -9,6 +9,8 @@ from cmrmodels._util import import_extra, plain
 from cmrmodels.exceptions import ModelError
 
 GREY = "0.35"
+_OWN = "cmrmodels"
+_NOTE = 9  # points
 
 
 def library(module: str) -> Any:
@@ -18,10 +20,16 @@ def library(module: str) -> Any:
 def axes(ax: Any, size: tuple[float, float] = (7.0, 4.2)) -> Any:
     """The user's axes, or those of a new figure."""
     if ax is None:
-        ax = library("pyplot").subplots(figsize=size, layout="constrained")[1]
-        ax.spines[["top", "right"]].set_visible(False)
+        ax = own_axes(library("pyplot").figure(figsize=size, layout="constrained"))
     elif not isinstance(ax, library("axes").Axes):
         raise ModelError(f"ax must be one matplotlib Axes, got a {type(ax).__name__}. From several, pass ax=axes[0].")
+    return ax
+
+
+def own_axes(figure: Any) -> Any:
+    """Axes that have a figure with constrained layout to themselves, and so have room for a legend beside them."""
+    ax = figure.add_subplot(label=_OWN)
+    ax.spines[["top", "right"]].set_visible(False)
     return ax
 
 
@@ -51,12 +59,13 @@ def key(ax: Any, label: str, **style: Any) -> None:
         ax.plot([], [], label=label, **{"color": GREY, "linestyle": "none", **style}, gid="key")
 
 
-def legend(ax: Any, place: str = "best") -> None:
+def legend(ax: Any) -> None:
     entries = sorted(zip(*ax.get_legend_handles_labels(), strict=True), key=lambda entry: entry[0].get_gid() == "key")
     if entries:
-        beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(entries) > 5 else {"loc": place}
-        options = {"fontsize": "small", "framealpha": 0.7, "edgecolor": "none"}
-        ax.legend(*zip(*entries, strict=True), **beside, **options)
+        # Inside the axes a legend needs its frame, or its markers would pass for estimates.
+        outside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+        place = outside if ax.get_label() == _OWN or len(entries) > 6 else {"loc": "best"}
+        ax.legend(*zip(*entries, strict=True), fontsize="small", **place)
 
 
 def note(ax: Any, message: str) -> None:
@@ -67,5 +76,18 @@ def note(ax: Any, message: str) -> None:
         if message not in old.get_text():
             old.set_text(f"{old.get_text()}; {message}")
         return
-    place = {"xycoords": "axes fraction", "xytext": (0, -2), "textcoords": "offset points", "ha": "right", "va": "top"}
-    ax.annotate(message, (1, 1), **place, fontsize="x-small", color=GREY, gid="note")
+    # matplotlib lifts a title clear of inset axes, but not of text.
+    margin(ax, 1, _NOTE, label="note")
+    place = {"xytext": (0, 2), "textcoords": "offset points", "ha": "right", "va": "bottom"}
+    ax.annotate(message, (1, 1), xycoords="axes fraction", fontsize="x-small", color=GREY, gid="note", **place)
+
+
+def margin(ax: Any, side: int, points: float, **options: Any) -> Any:
+    """Bare axes of a fixed height, just below (`side` 0) or above (1) these."""
+    transforms = library("transforms")
+    scale = transforms.Affine2D().scale(1 / 72) + ax.figure.dpi_scale_trans
+    up = scale + transforms.ScaledTranslation(0, side, ax.transAxes)
+    place = transforms.blended_transform_factory(ax.transAxes, up)
+    inset = ax.inset_axes([0, (side - 1) * points, 1, points], transform=place, navigate=False, **options)
+    inset.set_axis_off()
+    return inset

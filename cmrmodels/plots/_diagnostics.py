@@ -53,7 +53,7 @@ def diagnostics(results: Any, kind: str = "residuals", *, ax: Any = None, x: str
         raise ModelError(f"The residuals have no column {x!r}. {suggest(x, cells.columns)}")
     residual, expected = cells["deviance"].to_numpy() / np.sqrt(results.c_hat), cells["expected"].to_numpy()
     ample = expected >= _SPARSE
-    ax = _canvas.axes(ax, (6.0, 4.2))
+    ax = _canvas.axes(ax, (7.0, 4.2))
     ax.set_ylabel("Deviance residual" + " / √ĉ" * (results.c_hat != 1))
     guide = {"color": GREY, "linewidth": 0.7, "zorder": 1}
     across, up = expected, residual
@@ -104,6 +104,7 @@ def _places(ax: Any, column: pd.Series, times: pd.Index) -> Array:
 
 def _name_worst(ax: Any, cells: pd.DataFrame, size: Array, across: Array, up: Array) -> None:
     labels, taken = cells.iloc[:, : cells.columns.get_loc("observed")], np.zeros(0)
+    backing = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1}
     for row in (row for row in np.argsort(-size)[:_NAMED] if 3 < size[row] < np.inf):
         if (np.abs(taken - up[row]) < 0.04 * np.ptp(up[np.isfinite(up)])).any():
             continue
@@ -111,4 +112,6 @@ def _name_worst(ax: Any, cells: pd.DataFrame, size: Array, across: Array, up: Ar
         left = across[row] >= np.nanmedian(across[size > 0])
         place = {"xytext": (-5 if left else 5, 0), "textcoords": "offset points", "ha": "right" if left else "left"}
         name = ", ".join(text(labels[column].iloc[row]) for column in labels)
-        ax.annotate(name, (across[row], up[row]), va="center", fontsize="x-small", in_layout=False, **place)
+        ax.annotate(
+            name, (across[row], up[row]), va="center", bbox=backing, fontsize="x-small", in_layout=False, **place
+        )

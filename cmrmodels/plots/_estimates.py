@@ -38,7 +38,7 @@ def estimates(
     Parameters
     ----------
     results
-        A fit, a model set, a posterior, or anything else with ``predict`` and ``derived``.
+        A fit, a model set, or anything else with ``predict`` and ``derived``.
     name : str or list of str, optional
         What to plot; by default the model's first parameter.
     ax : Axes, optional
@@ -50,7 +50,8 @@ def estimates(
         A value, or a list of values, for any variable. Other factors make the series, other numeric covariates are held
         at their means, and ``time`` at the middle occasion. The plot says where they are held.
     by : str or list of str, optional
-        The groups of a total such as ``N``, as for ``derived``.
+        The groups of a total such as ``N``, as for ``derived``. Where ``N`` is also a parameter, this or ``x="time"``
+        chooses the derived one.
     alpha : float
         0.05 gives 95% intervals.
     timescale : bool
@@ -104,11 +105,13 @@ def plot(
     check_alpha(alpha)
     if not isinstance(at, Mapping | None):
         raise ModelError(f"at= must be a mapping from variable to values, such as {{'sex': 'F'}}; got {at!r}.")
-    subjects = [Subject.of(results, own) for own in (name if isinstance(name, list | tuple) and name else [name])]
+    names = name if isinstance(name, list | tuple) and name else [name]
+    subjects = [Subject.of(results, own, as_total=x in _rows.TIME or by is not None) for own in names]
     x = _horizontal(subjects, x)
     options = {"alpha": alpha} | ({} if by is None else {"by": by})
     # Everything is computed before anything is drawn, so that a mistake leaves no half-made figure.
-    series, held, known = [], {}, set(_rows.TIME)
+    series, known = [], set(_rows.TIME)
+    held: dict[str, Any] = {}
     for subject in subjects:
         own_x = str(subject.times.name) if x in _rows.TIME and subject.times is not None else x
         rows = _rows.choose(subject, own_x, _applying(at or {}, subject))
@@ -126,7 +129,7 @@ def plot(
     for unknown in (at or {}).keys() - known:
         raise ModelError(f"at= names {unknown!r}, on which the plot does not depend. {suggest(unknown, sorted(known))}")
 
-    ax = _canvas.axes(ax, (8.0, 4.4) if x in _rows.TIME else (6.0, 4.2))
+    ax = _canvas.axes(ax, (9.0, 4.4) if x in _rows.TIME else (7.0, 4.2))
     data = subjects[0].data
     timeline = Timeline.of(data) if data is not None else None
     axis = _Horizontal(x, subjects, [table for *_, table, _ in series], timeline)
@@ -148,9 +151,11 @@ def _horizontal(subjects: list[Subject], x: str | None) -> str | None:
         return choices[0]
     if all(subject.times is not None for subject in subjects):
         return "time"
-    if all(own is None or own in subject.factors for own, subject in zip(choices, subjects, strict=True)):
-        if len(wanted := set(choices) - {None}) == 1 and not wanted & {*_rows.TIME}:
-            return None
+    if all(
+        own in (None, *subject.factors) and own not in _rows.TIME
+        for own, subject in zip(choices, subjects, strict=True)
+    ):
+        return None
     raise ModelError(f"{listing(s.name for s in subjects)} have no axis in common. Plot each on its own, or pass x=.")
 
 
@@ -208,7 +213,7 @@ class _Horizontal:
 
     def place(self, table: pd.DataFrame, x: str | None, subject: Subject) -> Array:
         if self.timeline is not None:
-            return self.timeline.place(table[x], subject.level, subject.span)
+            return self.timeline.place(table[x], subject.level, subject.side)
         if x is None:
             return np.full(len(table), self.levels.get_loc(subject.name), float)
         return table[x].to_numpy(float) if self.numeric else self.levels.get_indexer(pd.Index(table[x])).astype(float)
@@ -236,7 +241,8 @@ def _draw_all(ax: Any, axis: _Horizontal, series: list[Any], several: bool, styl
         places = axis.place(table, x, subject)
         order = np.argsort(places, kind="stable")
         table, places = table.iloc[order], places[order]
-        words = [style["label"]] if "label" in style else [subject.name.replace("_", " ")] * several
+        words = [str(style["label"])] if "label" in style else []
+        words += [subject.words] * (several and (x is not None or grouped))
         words += [str(v) if isinstance(v, str) and " to " not in v else f"{key} = {text(v)}" for key, v in group]
         own = {"label": text(", ".join(words).replace(r"\$", "$"))} if words else {}
         if several and grouped:
@@ -248,7 +254,8 @@ def _draw_all(ax: Any, axis: _Horizontal, series: list[Any], several: bool, styl
         own |= {key: value for key, value in style.items() if key != "label"}
         step = 12 if axis.shape == "points" else min(4, 12 / len(series))
         shift = (number - (len(series) - 1) / 2) * step * (x is not None or grouped)
-        line = _series.draw(ax, places, table, axis.shape, shift, own)
+        brief = axis.timeline.is_brief(places) if axis.timeline and subject.per_time else np.zeros(len(places), bool)
+        line = _series.draw(ax, places, table, axis.shape, shift, own, brief)
         colors[group] = line.get_color()
         for other in others:
             _draw_behind(ax, places, table, other, line)
@@ -279,8 +286,11 @@ def _annotate(ax: Any, results: Any, tables: list[pd.DataFrame], subjects: list[
     _canvas.note(ax, text("at " + ", ".join(values)) if held else "")
     if not all(getattr(fit, "converged", True) for fit in members(results)):
         _canvas.note(ax, "NOT CONVERGED")
-    if all(np.isnan(_series.numbers(table)[0]).all() for table in tables):
+    absent = np.concatenate([np.isnan(_series.numbers(table)[0]) for table in tables])
+    if absent.all():
         _canvas.note(ax, "not estimable")
         message = f"No value of {listing(s.name for s in subjects)} in this plot can be estimated. See summary()."
         warnings.warn(message, CMRWarning, stacklevel=4)
+    elif absent.any():
+        _canvas.note(ax, "what is not estimable is left out")
     _canvas.legend(ax)

@@ -58,7 +58,11 @@ def range_chart(
     check_alpha(alpha)
     data = getattr(getattr(source, "model", None), "data", source)
     if not isinstance(data, Histories):
-        raise ModelError(f"A range chart needs Histories, or one fit to them; got a {type(source).__name__}.")
+        raise ModelError(f"A range chart needs Histories, or one fit to them; got {type(data).__name__}.")
+    if source is not data and "extant" not in source.model.quantities:
+        raise ModelError(
+            f"{type(source.model).__name__} gives no intervals on ranges. For the sightings, pass its .model.data."
+        )
     data._need_whole_histories("A range chart")
     names = _names(data, label)
     rows = np.flatnonzero(_chosen(data, units, names) & data.seen.any(axis=1) & (data.freq > 0))
@@ -73,7 +77,7 @@ def range_chart(
     few = len(rows) <= _MOST_NAMES
     ax = _canvas.axes(ax, (8.0, max(3.0, 1.4 + 0.14 * len(rows)) if few else 7.0))
     timeline = Timeline.of(data)
-    places, height = timeline.place(pd.Series(data.times), "occasion", "all"), np.arange(len(rows))
+    places, height = timeline.place(pd.Series(data.times)), np.arange(len(rows))
     width = 1.4 if few else float(np.clip(350 / len(rows), 0.1, 1.2))
     # Thousands of lines would make a vector file that no journal accepts.
     look = {"linewidth": width, "rasterized": len(rows) > 2000}
@@ -93,7 +97,8 @@ def range_chart(
         ax.set_yticks(height, labels, fontsize="x-small")
     else:
         ax.set_ylabel("Taxa" if timeline.bins is not None and data.n_units == len(data) else "Histories")
-    _canvas.legend(ax, place="lower left" if sort else "best")
+    if ends is not None:
+        _canvas.legend(ax)
     return ax
 
 

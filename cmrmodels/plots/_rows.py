@@ -10,6 +10,7 @@ import pandas as pd
 
 from cmrmodels._util import listing, plain, suggest
 from cmrmodels.exceptions import ModelError
+from cmrmodels.plots._canvas import text
 from cmrmodels.plots._subject import ESTIMATE, Subject
 
 TIME = ("time", "season")
@@ -45,10 +46,10 @@ def choose(subject: Subject, x: str | None, at: Mapping[str, Any]) -> Rows:
     through_time = times is not None and x == times.name
     others = [name for name in kinds if name != x and not (kinds[name] == "time" and (through_time or name in TIME))]
     by_history = through_time and any(kinds[name] == "history" and name != "seen" for name in others)
-    if by_history and not any(subject.is_continuous(n) and kinds[n] != "history" for n in others):
+    measured = any(subject.is_continuous(name) and kinds[name] != "history" for name in others)
+    if by_history and not measured:
         # Only the table itself knows which ages and cohorts there were at which times.
-        if not subject.is_parameter or x in kinds:
-            return Rows(None, chosen, {})
+        return Rows(None, chosen, {})
 
     parts, held = [] if x is None else [_along(subject, x, chosen)], {}
     free = [name for name in others if name not in chosen and name in subject.fixed_terms]
@@ -137,13 +138,13 @@ def _merge(series: dict[tuple, pd.DataFrame], x: str, name: str) -> dict[tuple, 
     runs: dict[tuple, list[list[Any]]] = {}
     for key, rows in series.items():
         value, own = dict(key)[name], runs.setdefault(tuple(pair for pair in key if pair[0] != name), [])
-        both = own[-1][2].merge(rows, on=x) if own else ()
+        both = own[-1][2].merge(rows, on=x) if own else pd.DataFrame()
         if len(both) and np.allclose(both[f"{ESTIMATE}_x"], both[f"{ESTIMATE}_y"], 1e-10, 0, equal_nan=True):
             own[-1][1:] = [value, pd.concat([own[-1][2], rows]).drop_duplicates(x)]
         else:
             own.append([value, value, rows])
     return {
-        (*rest, (name, low if low == high else f"{low} to {high}")): rows
+        (*rest, (name, low if low == high else f"{text(low)} to {text(high)}")): rows
         for rest, own in runs.items()
         for low, high, rows in own
     }

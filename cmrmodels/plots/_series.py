@@ -1,5 +1,6 @@
 """Drawing one series of estimates with its intervals, marking what is fixed or on a boundary."""
 
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -24,8 +25,11 @@ def numbers(table: pd.DataFrame) -> tuple[Array, Array, Array]:
     return estimate, lower, upper
 
 
-def draw(ax: Any, x: Array, table: pd.DataFrame, shape: str, shift: float, style: dict[str, Any]) -> Any:
-    """Draw as a ``curve``, as ``points``, or as points that are ``joined``, and return the line of the estimates."""
+def draw(ax: Any, x: Array, table: pd.DataFrame, shape: str, shift: float, style: dict[str, Any], minor: Array) -> Any:
+    """Draw as a ``curve``, as ``points``, or as points that are ``joined``, and return the line of the estimates.
+
+    The rows that `minor` marks do not set the scale.
+    """
     estimate, lower, upper = numbers(table)
     finite, fixed = np.isfinite(estimate), lower == upper
     band = shape == "curve" or (shape == "joined" and len(x) > CROWDED)
@@ -33,19 +37,25 @@ def draw(ax: Any, x: Array, table: pd.DataFrame, shape: str, shift: float, style
     look = {"marker": "" if shape == "curve" else "o", "markersize": 2.5 if band else 4.5, "linewidth": 1.2}
     look |= {"linestyle": "none"} if shape == "points" else {}
     style = library("cbook").normalize_kwargs(style, library("lines").Line2D)
-    (line,) = ax.plot(x, np.where(finite, estimate, np.nan), transform=place, zorder=3, **look | style)
+    # The line starts empty, so that `include` alone decides the view.
+    (line,) = ax.plot([], [], **{"transform": place, "zorder": 3} | look | style)
+    line.set_data(x, np.where(finite, estimate, np.nan))
     color = line.get_color()
 
     spanned = finite & ~np.isnan(lower) & ~np.isnan(upper) & ~fixed
-    low, high = _view(estimate[finite], lower[spanned], upper[spanned])
+    major = ~minor if (finite & ~minor).any() else finite
+    low, high = _view(estimate[finite & major], lower[spanned & major], upper[spanned & major])
     # An end far beyond the view is cut there, since renderers fail on coordinates near infinity.
     reach = 1e3 * max(high - low, abs(high), 1e-12)
     lower, upper = np.maximum(lower, low - reach), np.minimum(upper, high + reach)
-    bars = spanned & ~(np.r_[False, spanned[:-1]] | np.r_[spanned[1:], False]) if band else spanned
+    # In time, a band would smear one wild interval over its neighbours.
+    banded = spanned & band & ((shape == "curve") | ((lower >= low) & (upper <= high)))
+    banded &= np.r_[False, banded[:-1]] | np.r_[banded[1:], False]
+    bars = spanned & ~banded
     collections = library("collections")
     if band:
-        runs = np.split(np.arange(len(x)), np.flatnonzero(np.diff(spanned)) + 1)
-        outlines = [np.c_[np.r_[x[r], x[r][::-1]], np.r_[lower[r], upper[r][::-1]]] for r in runs if spanned[r].all()]
+        runs = np.split(np.arange(len(x)), np.flatnonzero(np.diff(banded)) + 1)
+        outlines = [np.c_[np.r_[x[r], x[r][::-1]], np.r_[lower[r], upper[r][::-1]]] for r in runs if banded[r].all()]
         ax.add_collection(collections.PolyCollection(outlines, color=color, alpha=0.2, linewidth=0, gid="band"), False)
     segments = np.stack([np.c_[x, lower][bars], np.c_[x, upper][bars]], axis=1)
     lines = collections.LineCollection(segments, color=color, alpha=0.6, linewidth=1.1, transform=place, gid="bars")
@@ -56,27 +66,30 @@ def draw(ax: Any, x: Array, table: pd.DataFrame, shape: str, shift: float, style
         if rows.any():
             every = max(rows.sum() // 12, 1) if shape == "curve" else 1
             own = {"color": color, "linestyle": "none", "transform": place, "markevery": every, "gid": meaning}
-            ax.plot(x[rows], estimate[rows], zorder=4, **own, **mark)
+            ax.plot([], [], zorder=4, **own, **mark)[0].set_data(x[rows], estimate[rows])
             key(ax, meaning, **mark)
     line.set_markevery((finite & spanned).tolist())
     if (infinite := np.isinf(estimate)).any():
         edge = library("transforms").blended_transform_factory(place, ax.transAxes)
         own = {"color": color, "linestyle": "none", "transform": edge, "clip_on": False, "gid": "infinite"}
-        ax.plot(x[infinite], estimate[infinite] > 0, zorder=4, **own, **_INFINITE)
+        ax.plot([], [], zorder=4, **own, **_INFINITE)[0].set_data(x[infinite], 1.0 * (estimate[infinite] > 0))
         key(ax, "infinite", **_INFINITE)
     if finite.any():
         include(ax, [x.min(), x.max()], [low, high])
+        # A logarithmic axis starts from the least value above 0 that it has been told of.
+        include(ax, x[major], estimate[major])
+        ax.add_artist(import_module("cmrmodels.plots._off_scale").OffScale(ax, x, estimate, color))
     return line
 
 
 def _view(estimate: Array, lower: Array, upper: Array) -> tuple[float, float]:
-    """Every estimate, and as much of the intervals as does not flatten them: one wild interval must not set the scale."""
+    """Every estimate, and as much of the intervals as does not flatten them."""
     if not len(estimate):
         return 0.0, 1.0
     low, high = estimate.min(), estimate.max()
     widths = (upper - lower)[np.isfinite(upper - lower)]
     if not len(widths):
         return low, high
-    room = max(0.6 * (high - low), min(3 * np.median(widths), 5 * max(abs(low), abs(high))))
+    room = max(0.5 * (high - low), min(1.5 * np.median(widths), 5 * max(abs(low), abs(high))))
     room = 1 if low >= 0 and lower.min() >= 0 and upper.max() <= 1 and high > 0.5 else room
     return min(low, max(lower.min(), low - room)), max(high, min(upper.max(), high + room))

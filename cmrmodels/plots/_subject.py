@@ -1,4 +1,4 @@
-"""What is being plotted: one parameter or derived quantity of a fit, a model set or a posterior."""
+"""What is being plotted: one parameter or derived quantity of a fit or a model set."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cmrmodels._util import Array, suggest
-from cmrmodels.core._derive import _needed
+from cmrmodels.core._derive import _needed, derived_names
 from cmrmodels.exceptions import ModelError
 
 # Where a table's numbers begin. The columns before it say which row is which.
@@ -24,8 +24,19 @@ def members(results: Any) -> list[Any]:
 def models_of(results: Any) -> list[Any]:
     if not callable(getattr(results, "predict", None)):
         hint = " Fit it first, with .fit()." if hasattr(results, "fit") else ""
-        raise ModelError(f"This needs a fit, a model set or a posterior, got a {type(results).__name__}.{hint}")
+        raise ModelError(f"This needs a fit or a model set, got a {type(results).__name__}.{hint}")
     return [fit.model for fit in members(results) if hasattr(getattr(fit, "model", None), "_likelihood")]
+
+
+def check_name(name: str, models: list[Any]) -> None:
+    names = dict.fromkeys(own for model in models for own in (*model.formulas, *derived_names(model._likelihood)))
+    if name not in names:
+        raise ModelError(f"There is no parameter or derived quantity {name!r}. {suggest(name, names)}")
+
+
+def _of_units(name: str) -> ModelError:
+    hint = " plots.range_chart() shows it as intervals on each range." * (name == "extant")
+    return ModelError(f"{name!r} has a value for each unit, so it is a table and not a plot: see derived().{hint}")
 
 
 @dataclass(eq=False)
@@ -36,9 +47,11 @@ class Subject:
     models: list[Any]
     is_parameter: bool = True
     is_total: bool = False
+    shadowed: bool = False
     takes_newdata: bool = False
     meaning: str = ""
     per_time: bool = False
+    of_interval: bool = True
     level: str = "occasion"
     span: str = "all"
     kinds: dict[str, str] = field(default_factory=dict)
@@ -47,7 +60,8 @@ class Subject:
     levels: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, results: Any, name: str | None) -> "Subject":
+    def of(cls, results: Any, name: str | None, as_total: bool = False) -> "Subject":
+        """`as_total` chooses the derived quantity over a parameter of the same name, as N can be both."""
         models = models_of(results)
         if name is None:
             if not models:
@@ -58,9 +72,11 @@ class Subject:
         subject = cls(name, models)
         subject.models = [model for model in models if subject.is_in(model)]
         if models and not subject.models:
-            names = dict.fromkeys(own for model in models for own in (*model.formulas, *model.quantities))
-            raise ModelError(f"There is no parameter or derived quantity {name!r}. {suggest(name, names)}")
-        subject.is_parameter = all(name in model.formulas for model in subject.models)
+            check_name(name, models)
+            # Only a mixture's class_probability is left.
+            raise _of_units(name)
+        subject.shadowed = as_total and bool(models) and all(_is_total(model, name) for model in subject.models)
+        subject.is_parameter = not subject.shadowed and all(name in model.formulas for model in subject.models)
         for model in subject.models:
             subject._read(model)
         return subject
@@ -71,13 +87,14 @@ class Subject:
     def _read(self, model: Any) -> None:
         likelihood, name = model._likelihood, self.name
         predictors = likelihood.layout.predictors
-        if name in predictors:
+        if name in predictors and not self.shadowed:
             own, predictors = predictors[name].component.parameter, {name: predictors[name]}
             self.meaning, self.per_time, self.takes_newdata = own.meaning, own.per_time, own.kind != "size"
+            self.of_interval = not own.detection
         else:
             own = model.quantities[name]
             if own.kind == "unit":
-                raise ModelError(f"{name!r} has a value for each unit. See derived({name!r}), or plots.range_chart().")
+                raise _of_units(name)
             self.takes_newdata, self.per_time = own.kind == "rate", self.per_time or name in _RATES
             predictors = _needed(likelihood, own) if self.takes_newdata else {}
             self.is_total = not self.takes_newdata
@@ -110,6 +127,11 @@ class Subject:
         label = source.label(axis)
         return pd.Series(source.on_axis(label, axis).levels, name=label)
 
+    @property
+    def side(self) -> int:
+        """1 if the quantity belongs to the interval after its occasion, -1 to the one before, 0 to the occasion."""
+        return {"start": 1, "end": -1}.get(self.span, 0) if self.of_interval else 0
+
     def is_continuous(self, variable: str) -> bool:
         return variable not in self.factors and len(self.levels.get(variable, ())) > 2
 
@@ -126,7 +148,7 @@ class Subject:
 
     def table(self, results: Any, newdata: Any, options: dict[str, Any]) -> pd.DataFrame:
         if self.models:
-            direct = "by" not in options and any(self.name in model.formulas for model in models_of(results))
+            direct = not self.shadowed and any(self.name in model.formulas for model in models_of(results))
             return (results.predict if direct else results.derived)(self.name, newdata, **options)
         try:
             return results.predict(self.name, newdata, **options)
@@ -135,8 +157,12 @@ class Subject:
                 raise
             return results.derived(self.name, newdata, **options)
 
+    @property
+    def words(self) -> str:
+        return f"{self.meaning} ({self.name})" if self.meaning else self.name.replace("_", " ")
+
     def title(self, geological: bool) -> str:
-        words = f"{self.meaning} ({self.name})" if self.meaning else self.name.replace("_", " ")
+        words = self.words
         words = words[0].upper() + words[1:] if self.meaning or len(words) > 6 else words
         return words + self.unit(geological)
 
@@ -148,6 +174,10 @@ class Subject:
         steps = None if ages is None else -np.diff(ages)
         in_myr = steps is not None and abs(steps.sum() / self.data.intervals[: len(steps)].sum() - 1) < 0.05
         return " per Myr" if in_myr else " per unit time"
+
+
+def _is_total(model: Any, name: str) -> bool:
+    return name in model.quantities and model.quantities[name].kind != "rate"
 
 
 def _distinct(predictor: Any, name: str) -> Any:

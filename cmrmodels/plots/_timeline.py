@@ -42,7 +42,7 @@ class Timeline:
                 return cls(data, name, labels, places, period_of, None, True)
         return cls(data, name, labels, np.r_[0, gaps.cumsum()], period_of, None, False)
 
-    def place(self, column: pd.Series, level: str, span: str) -> Array:
+    def place(self, column: pd.Series, level: str = "occasion", side: int = 0) -> Array:
         """Where the rows of a table belong. A quantity of an interval is at its middle, whichever end labels it."""
         if column.name == "season" and self.name == "season":
             occasion = np.searchsorted(self.period_of, self.labels.get_indexer(pd.Index(column)))
@@ -58,7 +58,14 @@ class Timeline:
             if self.bins is None:
                 return places[period]
             return (places[period] + np.r_[places[1:], 2 * self.bins["min_ma"].iloc[-1] - places[-1]][period]) / 2
-        return (places[period] + places[period + {"start": 1, "end": -1}.get(span, 0)]) / 2
+        return (places[period] + places[period + side]) / 2
+
+    def is_brief(self, places: Array) -> Array:
+        """Whether each place is in an interval so short, like the Holocene's, that a rate over it says little."""
+        if self.bins is None or len(self.places) < 3:
+            return np.zeros(len(places), bool)
+        gaps = -np.diff(self.places)
+        return gaps[np.clip(np.searchsorted(-self.places, -places) - 1, 0, len(gaps) - 1)] < np.median(gaps) / 10
 
     def edges(self) -> tuple[float, float]:
         """The oldest and the youngest end of the axis."""

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib import colors, transforms
+from matplotlib import colors
 from matplotlib.text import Text
 
 from cmrmodels.paleo import timescale
-from cmrmodels.plots._canvas import text
+from cmrmodels.plots._canvas import margin, text
 
 _ROW = 11  # points
 _LEVELS = ["stage", "epoch", "period", "era"]
@@ -50,12 +50,7 @@ def draw_strip(ax: Any, bins: pd.DataFrame) -> None:
         rows.append(timescale("era" if level == "period" else "period"))
 
     height = _ROW * len(rows)
-    points = transforms.Affine2D().scale(1 / 72) + ax.figure.dpi_scale_trans
-    below = transforms.blended_transform_factory(
-        ax.transAxes, points + transforms.ScaledTranslation(0, 0, ax.transAxes)
-    )
-    strip = ax.inset_axes([0, -height, 1, height], transform=below, sharex=ax, label="timescale", navigate=False)
-    strip.set_axis_off()
+    strip = margin(ax, 0, height, sharex=ax, label="timescale")
     strip.set_ylim(len(rows), 0)
     for number, units in enumerate(rows):
         spans = list(zip(units["min_ma"], units["max_ma"] - units["min_ma"], strict=True))
