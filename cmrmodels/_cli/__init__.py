@@ -1,6 +1,5 @@
 """The command line: ``cmrmodels fit`` and ``cmrmodels compare``."""
 
-import importlib
 import os
 import re
 import sys
@@ -8,23 +7,30 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from cmrmodels._cli._arguments import FLAGS, parser
+from cmrmodels._cli._arguments import FLAGS, parse
+from cmrmodels._cli._run import run
 from cmrmodels.exceptions import CMRError
 
 BAD_INPUT, INTERRUPTED, CLOSED_PIPE = 1, 130, 141
+# What stands here for the functions that the library's messages recommend.
+_FUNCTIONS = {
+    "read_recoveries()": "the family BandRecovery reads recoveries",
+    "read_histories()": "every family but BandRecovery reads histories",
+    "from_records()": "--rank genus reads fossil occurrences",
+    "context=": "there is no context=",
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. Whatever goes wrong is one message on standard error."""
     try:
-        args = parser().parse_args(argv)
+        args = parse(sys.argv[1:] if argv is None else list(argv))
     except SystemExit as stop:
         return int(stop.code or 0)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            # Imported only now, so that --help does not wait for SciPy.
-            status: int = importlib.import_module("cmrmodels._cli._run").run(args)
+            status = run(args)
             sys.stdout.flush()
             return status
     except KeyboardInterrupt:
@@ -57,5 +63,6 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 def _with_flags(message: str) -> str:
     """The library's messages name keywords, such as ``groups=``. Say what they are called here."""
     named = dict.fromkeys(name for name in re.findall(r"\b(\w+)=", message) if name in FLAGS)
-    pairs = ", ".join(f"{name}= is {FLAGS[name]}" for name in named)
+    hints = [f"{name}= is {FLAGS[name]}" for name in named]
+    pairs = ", ".join(hints + [hint for name, hint in _FUNCTIONS.items() if name in message])
     return f"{message} (Here {pairs}.)" if pairs else message

@@ -1,13 +1,15 @@
 """The commands' arguments."""
 
 import argparse
+import re
 from typing import NoReturn
 
+from cmrmodels._util import suggest
 from cmrmodels._version import __version__
 
 _SAME = (
     "groups covariates occasions sheet encoding decimal time_data times intervals seasons varying rank bins rule "
-    "oldest youngest link fixed missing mixtures restarts maxiter c_hat alpha overwrite"
+    "oldest youngest uncertain link fixed missing mixtures restarts maxiter c_hat alpha overwrite"
 )
 FLAGS = {name: "--" + name.replace("_", "-") for name in _SAME.split()}
 
@@ -22,7 +24,7 @@ exit status: 0 done; 1 bad input; 2 bad arguments; 3 a model did not converge or
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"cmrmodels: error: {message}. See '{self.prog} --help'.\n")
+        self.exit(2, f"cmrmodels: error: {message}{'.' * (message[-1] not in '.?')} See '{self.prog} --help'.\n")
 
 
 def _names(text: str) -> list[str]:
@@ -34,12 +36,27 @@ def _names(text: str) -> list[str]:
 
 def _pair(text: str) -> tuple[str, str]:
     name, _, value = (part.strip() for part in text.rpartition("="))
-    if not name or not value:
+    if not name or name.endswith(":") or not value:
         raise argparse.ArgumentTypeError(f"{text!r} is not of the form NAME=VALUE")
     return name, value
 
 
-def parser() -> argparse.ArgumentParser:
+def parse(argv: list[str]) -> argparse.Namespace:
+    top, commands = _parsers()
+    if not argv or argv[0] not in commands:
+        return top.parse_args(argv)
+    # Only the command's own parser can take options between the formulas.
+    command = commands[argv[0]]
+    args, extra = command.parse_known_intermixed_args(argv[1:], argparse.Namespace(command=argv[0]))
+    if unknown := [word.partition("=")[0] for word in extra if word.startswith("-")]:
+        near = suggest(unknown[0], re.findall(r"--[\w-]+", command.format_help()))
+        command.error(f"there is no option {unknown[0]}." + f" {near}" * near.endswith("?"))
+    if extra:
+        command.error('fit takes a family, one formula in quotes, such as "phi ~ time, p ~ 1", and a file.')
+    return args
+
+
+def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     # Abbreviations would stop working when a later release adds an option.
     look = {"epilog": _EXAMPLES, "formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
     top = _Parser(prog="cmrmodels", description="Capture-mark-recapture and occupancy models.", **look)  # type: ignore[arg-type]
@@ -47,6 +64,7 @@ def parser() -> argparse.ArgumentParser:
     commands = top.add_subparsers(dest="command", required=True, metavar="{fit,compare}")
     for name, purpose in {"fit": "Fit one model.", "compare": "Fit several models and rank them by AICc."}.items():
         command = commands.add_parser(name, help=purpose, description=purpose, **look)  # type: ignore[arg-type]
+        command.usage = f"%(prog)s FAMILY FORMULA {'[FORMULA ...] ' * (name == 'compare')}DATA [options]"
         command.add_argument("family", help="such as CJS, Pradel, JollySeber, BandRecovery, Occupancy or Closed")
         each = "one for each model, " * (name == "compare")
         count = 1 if name == "fit" else "+"
@@ -55,7 +73,7 @@ def parser() -> argparse.ArgumentParser:
         _data_options(command)
         _model_options(command, name == "fit")
         _output_options(command)
-    return top
+    return top, commands.choices
 
 
 def _data_options(command: argparse.ArgumentParser) -> None:
@@ -73,10 +91,11 @@ def _data_options(command: argparse.ArgumentParser) -> None:
     add("--varying", type=_names, metavar="A,B", help="prefixes of columns such as date1, date2, ...")
     add = command.add_argument_group("binning fossil occurrences").add_argument
     add("--rank", help="bin a Paleobiology Database download at this rank, such as genus")
-    add("--bins", metavar="LEVEL|FILE", help="stage (default), epoch, period, era, or a table of bins")
+    add("--bins", metavar="LEVEL|AGES|FILE", help="stage (default), epoch, period, era, boundaries in Ma, or a table")
     add("--rule", help="auto (default), name, contained, majority or midpoint")
     add("--oldest", metavar="NAME|MA", help="the first bin")
     add("--youngest", metavar="NAME|MA", help="the last bin")
+    add("--uncertain", choices=["keep", "drop"], help="what to do with names that have cf., aff. or ? (default: keep)")
 
 
 def _model_options(command: argparse.ArgumentParser, single: bool) -> None:

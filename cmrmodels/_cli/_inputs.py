@@ -11,14 +11,14 @@ from cmrmodels._cli._arguments import FLAGS
 from cmrmodels._util import suggest
 from cmrmodels.core import Model
 from cmrmodels.data import Recoveries
-from cmrmodels.exceptions import DataError, ModelError
+from cmrmodels.exceptions import DataError, FormulaError, ModelError
 from cmrmodels.io import read_histories, read_pbdb, read_recoveries
 from cmrmodels.io._table import read_table
 from cmrmodels.paleo._timescale import LEVELS
 
 _FILE = ["sheet", "encoding", "decimal"]
 _HISTORIES = ["groups", "occasions", "time_data", "times", "intervals", "seasons", "varying"]
-_BINNING = ["bins", "rule", "oldest", "youngest"]
+_BINNING = ["bins", "rule", "oldest", "youngest", "uncertain"]
 
 
 def given(args: Namespace, names: list[str]) -> dict[str, Any]:
@@ -35,14 +35,14 @@ def family_of(name: str) -> type[Model]:
 def read_data(args: Namespace, family: type[Model]) -> Any:
     if "~" in args.data[1:] and not Path(args.data).exists():
         raise DataError(f"The last argument must be the data file, but {args.data!r} looks like a formula.")
+    for formula in (formula for formula in args.formula if "~" not in formula):
+        raise FormulaError(f'{formula!r} is not a formula. Put each in quotes, as in "phi ~ time, p ~ 1".')
     for name in given(args, _BINNING if args.rank is None else _HISTORIES):
         raise DataError(f"{FLAGS[name]} {'needs' if args.rank is None else 'cannot be used with'} --rank.")
     if args.rank is not None:
         options: dict[str, Any] = {name: _typed(value) for name, value in given(args, _BINNING).items()}
-        if args.bins is not None and args.bins not in LEVELS:
-            if not Path(args.bins).expanduser().exists():
-                raise DataError(f"--bins {args.bins!r} is neither a file nor a level. {suggest(args.bins, LEVELS)}")
-            options["bins"] = read_table(args.bins)
+        if args.bins is not None:
+            options["bins"] = _bins(args.bins)
         occurrences = read_pbdb(args.data, **given(args, _FILE))
         return paleo.bin_occurrences(occurrences, rank=args.rank, covariates=args.covariates, **options)
 
@@ -91,6 +91,16 @@ def _time_options(args: Namespace) -> dict[str, Any]:
             typed = [_typed(value) for value in values]
             options[name] = values if any(isinstance(value, str) for value in typed) else typed
     return options if table is None else {**options, "time_data": table}
+
+
+def _bins(text: str) -> Any:
+    if text in LEVELS:
+        return text
+    if not any(isinstance(age, str) for age in map(_typed, _split(text))):
+        return [float(age) for age in _split(text)]
+    if not Path(text).expanduser().exists():
+        raise DataError(f"--bins {text!r} is not a level, a list of ages or a file. {suggest(text, LEVELS)}")
+    return read_table(text)
 
 
 def _groups(texts: list[str]) -> Any:

@@ -1,6 +1,7 @@
 """Carrying out a command: check where the output goes, fit, and write."""
 
 import sys
+import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -10,22 +11,24 @@ import pandas as pd
 from cmrmodels import plots
 from cmrmodels._cli._inputs import family_of, given, model_options, read_data
 from cmrmodels._cli._report import render
-from cmrmodels._util import check_alpha, import_extra, listing, suggest
-from cmrmodels.exceptions import ModelError
+from cmrmodels._util import check_alpha, import_extra, listing
+from cmrmodels.exceptions import CMRError, FormulaError, ModelError
 from cmrmodels.inference._fit_set import fit_set
-from cmrmodels.plots._subject import members
-from cmrmodels.storage._archive import is_save
+from cmrmodels.plots._canvas import own_axes
+from cmrmodels.plots._subject import check_name, members
 from cmrmodels.storage._export import SUFFIXES
 from cmrmodels.storage._files import as_path, atomic, check_destination
 
 UNTRUSTWORTHY = 3
 _FIGURES = [".png", ".pdf", ".svg"]
+_FORMATS = {".txt": "text", ".json": "json", **SUFFIXES}
 
 
 def run(args: Namespace) -> int:
     family = family_of(args.family)
     check_alpha(args.alpha)
     files = _destinations(args)
+    format = _format(args.format, files.get("output"))
     data = read_data(args, family)
     options = model_options(args, data)
     if args.command == "fit":
@@ -35,12 +38,12 @@ def run(args: Namespace) -> int:
         result = result if args.c_hat is None else result.with_c_hat(args.c_hat)
         sound = result.converged
     else:
+        _check_formulas(family, args.formula, data)
         result = fit_set(family, args.formula, data, c_hat=args.c_hat, **options)
         _check_names(args.estimates or [], [fit.model for fit in members(result)])
         sound = not result.failures
     tables = {name: _estimates(result, name, args.alpha) for name in args.estimates or []}
-    ending = files["output"].suffix.lower() if "output" in files else ""
-    text = render(result, tables, args.format or {**SUFFIXES, ".json": "json"}.get(ending, "text"), args.alpha)
+    text = render(result, tables, format, args.alpha)
     figure = _figure(result, args) if "plot" in files else None
 
     if "save" in files:
@@ -66,7 +69,7 @@ def _destinations(args: Namespace) -> dict[str, Path]:
         if path.resolve() in taken:
             raise ModelError(f"--{name} {path} is also {taken[path.resolve()]}. Choose another name.")
         taken[path.resolve()] = f"--{name}"
-        check_destination(path, args.overwrite or (name == "save" and is_save(path)), "Add --overwrite")
+        check_destination(path, args.overwrite, "Add --overwrite")
     if "plot" in files:
         if files["plot"].suffix.lower() not in _FIGURES:
             raise ModelError(f"--plot {files['plot']} must end in one of {listing(_FIGURES, quote=False)}.")
@@ -74,10 +77,31 @@ def _destinations(args: Namespace) -> dict[str, Path]:
     return files
 
 
+def _format(chosen: str | None, output: Path | None) -> str:
+    if chosen or output is None or not output.suffix:
+        return chosen or "text"
+    if output.suffix.lower() not in _FORMATS:
+        raise ModelError(
+            f"--output {output} must end in one of {listing(_FORMATS, quote=False)}, or come with --format."
+        )
+    return _FORMATS[output.suffix.lower()]
+
+
+def _check_formulas(family: Any, formulas: list[str], data: Any) -> None:
+    """A slip in one formula must not give a ranking and averages without that model."""
+    for formula in formulas:
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                family.from_formula(formula, data)
+        except FormulaError as error:
+            raise FormulaError(f"In {formula!r}: {error}") from error
+        except CMRError:
+            continue  # The options may mend this. If they do not, the table says why the model failed.
+
+
 def _check_names(names: list[str], models: list[Any]) -> None:
-    known = dict.fromkeys(name for model in models for name in (*model.formulas, *model.quantities))
-    for name in (name for name in names if name not in known):
-        raise ModelError(f"--estimates: there is no parameter or derived quantity {name!r}. {suggest(name, known)}")
+    for name in names:
+        check_name(name, models)
 
 
 def _estimates(result: Any, name: str, alpha: float) -> pd.DataFrame:
@@ -91,10 +115,9 @@ def _figure(result: Any, args: Namespace) -> Any:
     rates = [name for name in names if name in ("extinction_rate", "origination_rate")]
     panels: list[Any] = [rates] * bool(rates) + [name for name in names if name not in rates]
     heights = [3.6] * len(panels) + [1.2 + 0.3 * min(len(result), 16) for _ in range(args.command == "compare")]
-    figure = import_extra("matplotlib.figure", "plot").Figure(figsize=(8, sum(heights)), layout="constrained")
+    figure = import_extra("matplotlib.figure", "plot").Figure(figsize=(9, sum(heights)), layout="constrained")
     for number, part in enumerate(figure.subfigures(len(heights), height_ratios=heights, squeeze=False).flat):
-        ax = part.subplots()
-        ax.spines[["top", "right"]].set_visible(False)
+        ax = own_axes(part)
         if number < len(panels):
             plots.estimates(result, panels[number], ax=ax, alpha=args.alpha)
         else:
