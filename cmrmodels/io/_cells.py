@@ -41,6 +41,16 @@ def tidy_all(cells: list[str]) -> list[str]:
     return list(map(str.strip if all(map(str.isascii, cells)) else tidy, cells))
 
 
+def stand_as_written(cells: list[str]) -> bool:
+    """Whether labels need no tidying, and none of them means missing."""
+    return _MISSING.isdisjoint(cells) and tidy_all(cells) == cells
+
+
+def in_arrow(values: pd.Series) -> bool:
+    """Whether pandas keeps this text in Arrow, where searching every row is quicker than finding the distinct ones."""
+    return isinstance(values.dtype, pd.StringDtype) and values.dtype.storage == "pyarrow"
+
+
 def is_number(cell: str) -> bool:
     return any(style.fullmatch(cell) for style in _STYLES.values())
 
@@ -157,7 +167,7 @@ class Numbers:
         """One slip of the finger would otherwise turn a measurement into a factor with a level for each value."""
         numeric = column.spread([is_number(cell) for cell in column.cells]).sum()
         other = column.spread([not is_missing(cell) for cell in column.cells]).sum() - numeric
-        if numeric >= 3 * other and column.stray is not None:
+        if numeric > other and column.stray is not None:
             where = self.file.at(self.lines[column.first_row(column.stray)])
             warn(f"{where}: {column.stray!r} in {name} is not a number, so the whole column was read as text.")
 

@@ -11,6 +11,7 @@ import pandas as pd
 from cmrmodels._util import Array
 from cmrmodels.exceptions import DataError
 from cmrmodels.io._cells import Column, Numbers, tidy
+from cmrmodels.io._layout import MAX_COLUMNS
 from cmrmodels.io._text import File
 from cmrmodels.io._units import Units, as_names, assemble, check_histories, frequencies, group_table
 
@@ -154,6 +155,8 @@ def _width(inp: Inp) -> int:
         at = odd.argmax()
         hint = " Is the semicolon at its end missing?" * bool(widths[at] >= 2 * usual)
         raise inp.file.error(inp.lines[at], f"this record has {widths[at]} fields, but most have {usual}.{hint}")
+    if usual > MAX_COLUMNS:
+        raise inp.file.error(inp.lines[0], f"this record has {usual:,} fields, and the limit is {MAX_COLUMNS:,}.")
     if usual == 1:
         raise inp.file.error(inp.lines[0], "the history needs a frequency after it, as in '0110 1;'.")
     return usual
@@ -166,12 +169,12 @@ def _divide(inp: Inp, numbers: list[Array], groups: Any, covariates: Any) -> tup
     if groups is None and covariates is None and n > 1 and not _one_group_a_line(numbers):
         whole = [bool((column == np.round(column)).all()) for column in numbers]
         most = max([*whole, False].index(False), 1)
-        as_groups = f"groups={most}" + (f", covariates=[{n - most} names]" if most < n else "")
+        as_groups = f"groups={most}" + (f", covariates={_some_names(n - most)}" if most < n else "")
         raise inp.file.error(
             inp.lines[0],
             f"{has}, and the file does not say which are the frequencies of groups and which are covariates. Pass "
             f"groups= (their labels or their number) and covariates= (their names): {as_groups}"
-            + (f", or covariates=[{n - 1} names] for a single group." if most > 1 else "."),
+            + (f", or covariates={_some_names(n - 1)} for a single group." if most > 1 else "."),
         )
     if groups is None and len(names) >= n:
         raise inp.file.error(inp.lines[0], f"{has}: too few for a frequency and the {len(names)} covariates named.")
@@ -182,6 +185,10 @@ def _divide(inp: Inp, numbers: list[Array], groups: Any, covariates: Any) -> tup
             f"{has}, but groups= and covariates= account for {len(table)} + {len(names)}. Name every column.",
         )
     return table, names
+
+
+def _some_names(count: int) -> str:
+    return "[1 name]" if count == 1 else f"[{count} names]"
 
 
 def _one_group_a_line(numbers: list[Array]) -> bool:

@@ -6,16 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cmrmodels._util import Array
+from cmrmodels._util import Array, listing
 from cmrmodels.exceptions import DataError
 from cmrmodels.io._inp import Inp
 from cmrmodels.io._layout import key
-from cmrmodels.io._occasion_columns import occasion_labels
+from cmrmodels.io._occasion_columns import numbers_in, occasion_labels
 from cmrmodels.io._table import Table
 from cmrmodels.io._text import File
 from cmrmodels.io._units import Units, assemble, group_table
 
 MAX_PERIODS = 500
+_SUMS = re.compile(r"(?<![a-z])(never|not|totals?|sum|unrecovered)(?![a-z])")
 # The line of a release, how many were released, and their recoveries from that period on.
 Release = tuple[int, float, list[float]]
 
@@ -55,9 +56,10 @@ def table_matrix_units(table: Table) -> Units:
     """The layout of `Recoveries.matrix`: labels and groups, then ``released``, then a column for each period."""
     names = list(table.columns)
     at = names.index(table.need("released"))
-    periods = [name for name in names[at + 1 :] if key(name) not in ("never", "total")]
+    periods = [name for name in names[at + 1 :] if not _SUMS.search(key(name))]
     if not periods:
         raise table.file.error(table.layout.header_line, "a column for each period must follow 'released'.")
+    _check_periods(table, periods, table.cells(names[at - 1]).cells if at else [])
     released = table.numbers(names[at])
     cells = np.column_stack([table.numbers(name) for name in periods]).astype(float)
     # The last column before 'released' labels the releases, and any before that name the group.
@@ -72,12 +74,32 @@ def table_matrix_units(table: Table) -> Units:
     return units
 
 
+def _check_periods(table: Table, periods: list[str], releases: list[str]) -> None:
+    """A column of effort after the years would otherwise be counted as one more year of recoveries."""
+    others = [name for name in periods if not numbers_in(name) and name not in releases]
+    if others and len(others) * 2 < len(periods):
+        problem = f"each column after 'released' is a period, but {others[0]!r} is not numbered as the rest are."
+        raise table.file.error(table.layout.header_line, f"{problem} Remove it, or number it.")
+
+
 def _check_labels(table: Table, labels: Array, rows: Array, periods: list[str]) -> None:
     """Rows are matched to periods by position, so a year that is left out must not pass."""
-    for label, row, period in zip(labels, rows, periods, strict=False):
-        if label in periods and label != period:
+    numbers = [numbers_in(period) for period in periods]
+    for label, row, period, number in zip(labels, rows, periods, numbers, strict=False):
+        other_number = numbers_in(label) != number and numbers_in(label) in filter(None, numbers)
+        if label != period and (label in periods or other_number):
             problem = f"expected the release of {period!r} here, not of {label!r}. Give each period a row, in order."
             raise table.file.error(table.lines[row], problem)
+    # Releases labelled by year, under periods that count from 1, must at least keep in step with them.
+    pairs = [numbers_in(label)[:1] + number[:1] for label, number in zip(labels, numbers, strict=False)]
+    if len(pairs) > 2 and all(len(pair) == 2 for pair in pairs):
+        steps = np.diff(np.array(pairs, float), axis=0)
+        if (uneven := steps[:, 0] * steps[0, 1] != steps[:, 1] * steps[0, 0]).any():
+            raise table.file.error(
+                table.lines[rows[uneven.argmax() + 1]],
+                f"the releases {listing(labels)} do not keep in step with the periods {listing(periods)}. Give each "
+                "period a row, even with none released, and the same label as its column.",
+            )
 
 
 def _units(file: File, blocks: list[list[Release]], groups: pd.DataFrame) -> Units:

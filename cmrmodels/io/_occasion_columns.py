@@ -14,6 +14,7 @@ from cmrmodels.io._units import MAX_OCCASIONS, as_names
 from cmrmodels.io._warn import warn
 
 _WAY_OUT = "Pass occasions= with their names, oldest first, their common prefix, or slice(first, last)."
+_AGE_UNIT = re.compile(r"(?<![a-z])(ma|mya|ka|kya|bp)(?![a-z])", re.IGNORECASE)
 
 
 def choose_occasions(table: Table, occasions: Any, others: list[str], complete: bool) -> list[str]:
@@ -28,7 +29,7 @@ def choose_occasions(table: Table, occasions: Any, others: list[str], complete: 
         chosen = every[first : last + 1] if first <= last else every[last : first + 1][::-1]
     elif isinstance(occasions, str):
         chosen = [name for name in names if re.fullmatch(re.escape(key(occasions)) + r"[._]?\d+", key(name))]
-        chosen.sort(key=lambda name: _numbers(name)[-1])
+        chosen = _in_order(table, chosen, [numbers_in(name)[-1:] for name in chosen], named=True)
     else:
         chosen = [table.need(name) for name in as_names(occasions, "occasions")]
     if not chosen:
@@ -39,7 +40,7 @@ def choose_occasions(table: Table, occasions: Any, others: list[str], complete: 
     return chosen
 
 
-def _numbers(name: str) -> list[int]:
+def numbers_in(name: str) -> list[int]:
     return [int(digits[:18]) for digits in re.findall(r"[0-9]+", name)]
 
 
@@ -66,15 +67,15 @@ def _detect(table: Table, names: list[str], complete: bool) -> list[str]:
     binary = [name for name in names if share[name] > 0.75]
     families = defaultdict(list)
     for name in names:
-        if _numbers(name):
+        if numbers_in(name):
             families[re.sub(r"[0-9]+", "#", key(name))].append(name)
     # The low bar lets in a series of counts, which must not be passed over for a 0/1 covariate of the visits.
     series = [family for family in families.values() if len(family) > 1 and _share_binary(table, family) > 0.3]
     if len(series) == 1:
         rest = [name for name in binary if name not in series[0]]
         inside = names[names.index(series[0][0]) : names.index(series[0][-1])]
-        if len(rest) < len(series[0]) and not any(_numbers(name) or name in inside for name in rest):
-            return _in_order(table, series[0])
+        if len(rest) < len(series[0]) and not any(numbers_in(name) or name in inside for name in rest):
+            return _in_order(table, series[0], [numbers_in(name) for name in series[0]], named=False)
     if len(binary) < 2:
         raise table.file.error(
             line,
@@ -92,15 +93,27 @@ def _detect(table: Table, names: list[str], complete: bool) -> list[str]:
     return span
 
 
-def _in_order(table: Table, series: list[str]) -> list[str]:
-    numbers = [_numbers(name) for name in series]
+def _in_order(table: Table, series: list[str], numbers: list[list[int]], named: bool) -> list[str]:
+    """Oldest first. Numbers may count forwards in time or backwards, and the wrong guess swaps birth for death."""
+    if len(series) < 2:
+        return series
+    ages = [float(re.findall(r"[0-9]+(?:[.,][0-9]+)?", name)[0].replace(",", ".")) for name in series]
+    falling = numbers == sorted(numbers, reverse=True)
+    way_out = f"Pass occasions= with their names, oldest first, or as slice({series[0]!r}, {series[-1]!r})"
+    way_out += f" or slice({series[-1]!r}, {series[0]!r})."
+    if _AGE_UNIT.search(series[0]):
+        if ages == sorted(ages, reverse=True):
+            return series
+        problem = f"{listing(series)} look like ages, but do not run from oldest to youngest."
+        raise table.file.error(table.layout.header_line, f"{problem} {way_out}")
     if len(numbers[0]) > 1 or numbers == sorted(numbers):
         return series  # Dates and the like are left in the order of the file.
-    if sorted(numbers) == [[i] for i in range(1, len(series) + 1)]:
-        return sorted(series, key=_numbers)
-    raise table.file.error(
-        table.layout.header_line, f"the numbers of {listing(series)} do not rise, so their order is unclear. {_WAY_OUT}"
-    )
+    if sorted(numbers) != [[i] for i in range(1, len(series) + 1)] and (falling or not named):
+        problem = f"the numbers of {listing(series)} do not rise, so their order is unclear."
+        raise table.file.error(table.layout.header_line, f"{problem} {way_out}")
+    if falling:
+        warn(f"{table.file.name}: {series[-1]!r} was taken for the oldest occasion, though it comes last. {way_out}")
+    return [name for _, name in sorted(zip(numbers, series, strict=True))]
 
 
 def join_occasions(table: Table, names: list[str]) -> Array:
@@ -131,9 +144,9 @@ def join_occasions(table: Table, names: list[str]) -> Array:
 
 def occasion_labels(names: list[str]) -> list[Any] | None:
     """The numbers in a series of names such as y1981, or else the names. None for a plain count from 1."""
-    if len({re.sub(r"[0-9]+", "#", key(name)) for name in names}) > 1 or len(_numbers(names[0])) != 1:
+    if len({re.sub(r"[0-9]+", "#", key(name)) for name in names}) > 1 or len(numbers_in(names[0])) != 1:
         return names
-    numbers = [_numbers(name)[0] for name in names]
+    numbers = [numbers_in(name)[0] for name in names]
     if len(set(numbers)) < len(numbers):
         return names
     return None if numbers == list(range(1, len(names) + 1)) else numbers

@@ -3,26 +3,30 @@
 import io
 import re
 import warnings
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cmrmodels._util import Array
 from cmrmodels.exceptions import DataError
-from cmrmodels.io._cells import Column, tidy_all
+from cmrmodels.io._cells import Column, in_arrow, stand_as_written, tidy_all
 from cmrmodels.io._layout import Layout, key, rows
 from cmrmodels.io._text import File
 from cmrmodels.io._warn import warn
 
 # Below this size every column is read as text. Above it, pandas converts those that can only be read one way.
 _LARGE = 2**21
+# Printable ASCII without a separator, unpadded, and too long to be a mark for a missing value.
+_WORDS = r"[A-Za-z?][ -+\--9<-{]{3,}[!-+\--9<-{]"
+_FIRST_LOOK, _MANY = 20_000, 2_000
 
 
 def is_blank(column: Column | Array) -> Array:
     return (
         column.spread(np.array([not cell for cell in column.cells], bool))
         if isinstance(column, Column)
-        else np.isnan(column)
+        else pd.isna(column)
     )
 
 
@@ -40,7 +44,7 @@ def split_columns(
     large = len(content) > _LARGE
     as_text = _needs_text(layout, width, decimal) if large else set(range(width))
     frame = _parse(file, content, start, layout, width, as_text)
-    parts = [_convert(frame[i]) for i in range(width)]
+    parts = [_names(frame[i], layout.separator) or _convert(frame[i]) for i in range(width)]
     if doubtful := {i for i, part in enumerate(parts) if part is None}:
         frame = _parse(file, content, start, layout, width, as_text | doubtful)
         parts = [_convert(frame[i]) if part is None else part for i, part in enumerate(parts)]
@@ -78,8 +82,8 @@ def _take(column: Column | Array, kept: Array) -> Column | Array:
     if isinstance(column, Column):
         codes, used = pd.factorize(column.codes[kept])
         return Column([column.cells[i] for i in used], codes)
-    numbers = column[kept]
-    return numbers.astype(np.int64) if (numbers == np.round(numbers)).all() else numbers
+    values = column[kept]
+    return values.astype(np.int64) if values.dtype.kind == "f" and (values == np.round(values)).all() else values
 
 
 def _needs_text(layout: Layout, width: int, decimal: str | None) -> set[int]:
@@ -91,6 +95,21 @@ def _needs_text(layout: Layout, width: int, decimal: str | None) -> set[int]:
     if decimal == "," or (decimal is None and (commas or (layout.separator == ";" and "." not in marks))):
         return histories | {i for i, column in enumerate(sample) if column.stray is None}
     return histories
+
+
+def _names(values: pd.Series, separator: str) -> tuple[Any, list[str]] | None:
+    """A column of many distinct names as it stands, if no cell needs attention. Hashing them would double the time."""
+    head = values.iloc[:_FIRST_LOOK]
+    if (
+        not in_arrow(values)
+        or separator not in "\t;|,"
+        or head.nunique() < _MANY
+        or head.str.fullmatch(_WORDS).mean() < 0.5
+    ):
+        return None
+    others = values[~values.str.fullmatch(_WORDS, na=True)].unique().tolist()
+    plain = stand_as_written(others) and not re.search(f"[\n{re.escape(separator)}]", "".join(others))
+    return (values.array, []) if plain else None
 
 
 def _convert(values: pd.Series) -> tuple[Column | Array, list[str]] | None:

@@ -1,6 +1,7 @@
 """Tables as people save them: any usual encoding, separator and decimal mark, with titles and blank rows."""
 
 import re
+from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,6 +16,7 @@ from cmrmodels.io._excel import sheet_as_csv
 from cmrmodels.io._layout import Layout, find_layout, key
 from cmrmodels.io._split import is_blank, split_columns
 from cmrmodels.io._text import File, PathLike, open_file
+from cmrmodels.io._units import MAX_OCCASIONS
 
 
 @dataclass
@@ -45,11 +47,10 @@ class Table:
 
     def cells(self, name: str) -> Column:
         column = self.columns[name]
-        return (
-            column
-            if isinstance(column, Column)
-            else Column.of("" if value != value else f"{value:.15g}" for value in column.tolist())
-        )
+        if isinstance(column, Column):
+            return column
+        form = ".15g" if column.dtype.kind in "if" else ""
+        return Column.of("" if value != value else format(value, form) for value in column.tolist())
 
     def values(self, name: str) -> Any:
         column = self.columns[name]
@@ -57,7 +58,9 @@ class Table:
 
     def numbers(self, name: str) -> Array:
         column = self.columns[name]
-        return self._numbers.numbers(f"column {name!r}", column) if isinstance(column, Column) else column
+        if not isinstance(column, Column) and column.dtype.kind in "if":
+            return column
+        return self._numbers.numbers(f"column {name!r}", self.cells(name))
 
     @cached_property
     def _numbers(self) -> Numbers:
@@ -96,7 +99,10 @@ def check_options(file: File, sheet: str | None, decimal: str | None) -> None:
 
 
 def _check_header(file: File, layout: Layout) -> None:
-    """Refuse to take the first unit for a header."""
+    """Refuse to take the first unit for a header, or to split a table of more occasions than can be used."""
+    series = Counter(re.sub(r"[0-9]+", "#", key(name)) for name in layout.names if name)
+    if (longest := max(series.values(), default=0)) > MAX_OCCASIONS:
+        raise file.error(layout.header_line, f"there are {longest:,} occasions, and the limit is {MAX_OCCASIONS:,}.")
     numeric = [name for name in layout.names if is_number(name) or re.fullmatch(r"[01.]+", name)]
     repeats = bool(layout.sample) and all(
         is_number(name) == is_number(cell) for name, cell in zip(layout.names, layout.sample[0], strict=False)

@@ -1,11 +1,13 @@
 """Histories from a table with a header: a ``ch`` column, or a column for each occasion."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cmrmodels._util import Array, listing
 from cmrmodels.exceptions import DataError
 from cmrmodels.io._layout import key
 from cmrmodels.io._occasion_columns import choose_occasions, join_occasions, occasion_labels
@@ -13,7 +15,10 @@ from cmrmodels.io._table import Table
 from cmrmodels.io._units import Units, as_names, assemble, check_histories, frequencies, group_table
 from cmrmodels.io._warn import warn
 
-_LIKE_A_FREQUENCY = {"n", "count", "counts", "number", "freqs", "frequencies"}
+_LIKE_A_FREQUENCY = re.compile(
+    r"n|counts?|number|total|.*(?<![a-z])freq(s|uency|uencies)?(?![a-z]).*"
+    r"|((n|no|num|number)[._]*(of_)?)?(ind|individuals|animals|taxa|units)"
+)
 
 
 def table_units(table: Table, groups: Any, covariates: Any, occasions: Any, length: int | None) -> Units:
@@ -34,15 +39,25 @@ def table_units(table: Table, groups: Any, covariates: Any, occasions: Any, leng
     if covariates is None:
         wanted = {name: name for name in table.columns if name not in {*used, *counts} and key(name) != "ch"}
     values = {name: table.values(column) for name, column in wanted.items()}
-    for name, column in values.items() if covariates is None and not counts else []:
-        if key(name) in _LIKE_A_FREQUENCY and column.dtype.kind == "i":
-            warn(
-                f"{file.name}: column {name!r} was read as a covariate, and each row as one unit. If it holds "
-                "frequencies, rename it to 'freq'. If not, name it in covariates=."
-            )
+    if covariates is None and not counts:
+        _warn_of_frequencies(file.name, ch, values)
     units = assemble(file, lines, ch, np.column_stack(freq or [np.ones(len(ch), np.int64)]), group_rows, values)
     units.keywords = keywords
     return units
+
+
+def _warn_of_frequencies(file: str, ch: Array, values: dict[str, Any]) -> None:
+    """Frequencies that pass for covariates leave one unit for each history, and a fit that looks normal."""
+    whole = [name for name, column in values.items() if column.dtype.kind == "i"]
+    suspects = [name for name in whole if _LIKE_A_FREQUENCY.fullmatch(key(name))]
+    if not suspects and len(whole) == len(values) and len(set(ch)) == len(ch) > 3:
+        # No history is repeated, as in a summary. Flags and row numbers are not counts.
+        suspects = [name for name in whole if values[name].max() > 1 and (np.diff(values[name]) != 1).any()]
+    if suspects:
+        warn(
+            f"{file}: {listing(suspects)} may hold frequencies, but each row was read as one unit. Rename a column of "
+            "frequencies to 'freq', or name one for each group in groups=. Name covariates in covariates=."
+        )
 
 
 def _frequency_columns(table: Table, groups: Any, covariates: list[str]) -> tuple[list[str], pd.DataFrame]:

@@ -87,7 +87,9 @@ def from_bytes(name: str, raw: bytes, encoding: str | None = None) -> File:
 
 def _to_utf8(name: str, raw: bytes, encoding: str | None) -> bytes:
     known = next((codec for mark, codec in _MARKS if raw.startswith(mark)), encoding or _unmarked_utf16(raw))
-    if known is None and raw.isascii():
+    if known in (None, "utf-8-sig") and _is_utf8(raw):
+        while raw.startswith(codecs.BOM_UTF8):
+            raw = raw.removeprefix(codecs.BOM_UTF8)
         return raw
     try:
         return raw.decode(known or "utf-8").lstrip("\ufeff").encode()
@@ -114,6 +116,18 @@ def _to_utf8(name: str, raw: bytes, encoding: str | None) -> bytes:
         return raw.decode("cp1252").encode()
     except UnicodeDecodeError:
         return raw.decode("latin-1").encode()  # Keeps apart the five bytes that Windows-1252 leaves undefined.
+
+
+def _is_utf8(raw: bytes) -> bool:
+    """Checked in pieces, so that one accent in a large file does not cost two copies of it."""
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    try:
+        for at in range(0, len(raw), 2**16):
+            decoder.decode(raw[at : at + 2**16])
+        decoder.decode(b"", final=True)
+    except UnicodeDecodeError:
+        return False
+    return True
 
 
 def _unmarked_utf16(raw: bytes) -> str | None:

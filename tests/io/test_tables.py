@@ -111,7 +111,8 @@ def test_leading_zeros_come_back_only_on_request(tmp_path):
 
 
 def test_columns_of_occasions(tmp_path):
-    data = cmr.read_histories(save(tmp_path, "site,y.1981,y.1982,y.1984,wet\na,1,NA,0,1\nb,0,1.0,,0\nc,-,TRUE,1,1\n"))
+    path = save(tmp_path, "site,y.1981,y.1982,y.1984,wet\na,1,NA,0,1\nb,0,1.0,,0\nc,-,TRUE,1,1\n")
+    data = cmr.read_histories(path, intervals=[1, 2])
     assert data.ch.tolist() == ["1.0", "01.", ".11"]
     assert (data.times.tolist(), list(data.unit_data)) == ([1981, 1982, 1984], ["site", "wet"])
     alphabetical = pd.DataFrame([[int(i == 10) for i in range(1, 11)]], columns=[f"t{i}" for i in range(1, 11)])
@@ -174,7 +175,7 @@ def test_errors(tmp_path, either_size, text, message):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("ch,count\n11,5\n10,2", "rename it to 'freq'"),
+        ("ch,count\n11,5\n10,2", "'count' may hold frequencies"),
         ("id,y1,y2\na,1,0\nSource: me,,", "line 3: no occasion has a value"),
         ("ch,sex\n11,F\n10,f", "both 'F' and 'f'"),
         ("ch,mass\n11,1.5\n10,2\n01,3\n11,4o", "line 5: '4o' .* read as text"),
@@ -277,3 +278,78 @@ def test_sparse_layouts(tmp_path, text, expected):
 def test_values_are_not_taken_for_names(tmp_path, text):
     data = cmr.read_histories(save(tmp_path, text))
     assert (data.ch.tolist(), data.unit_data["at"].tolist()) == (["10", "01"], ["CH", "DE"])
+
+
+@pytest.mark.parametrize("prefix", [None, "Ma"])
+def test_ages_must_fall(tmp_path, prefix):
+    data = cmr.read_histories(save(tmp_path, "id,Ma30,Ma20,Ma10\na,1,1,0\n"), occasions=prefix)
+    assert (data.ch[0], data.times.tolist()) == ("110", [30, 20, 10])
+    path = save(tmp_path, "id,Ma10,Ma20,Ma30\na,0,1,1\n")
+    with pytest.raises(DataError, match="look like ages"):
+        cmr.read_histories(path, occasions=prefix)
+    assert cmr.read_histories(path, occasions=slice("Ma30", "Ma10")).ch[0] == "110"
+
+
+@pytest.mark.parametrize("prefix", [None, "t"])
+def test_falling_numbers_are_not_reversed_silently(tmp_path, prefix):
+    with pytest.raises(DataError, match="order is unclear"):
+        cmr.read_histories(save(tmp_path, "id,t250,t240,t230\na,1,1,0\n"), occasions=prefix)
+    with pytest.warns(DataWarning, match="'t1' was taken for the oldest"):
+        assert cmr.read_histories(save(tmp_path, "id,t3,t2,t1\na,1,1,0\n"), occasions=prefix).ch[0] == "011"
+
+
+@pytest.mark.parametrize(
+    ("text", "name"),
+    [
+        ("ch,Freq.\n11,3\n10,12", "Freq."),
+        ("ch,sex,No. of individuals\n11,F,3\n11,M,12", "No. of individuals"),
+        ("ch,males,females\n011,3,0\n110,0,12\n100,7,2\n101,1,1", "females"),
+    ],
+)
+def test_frequencies_under_other_names(tmp_path, text, name):
+    with pytest.warns(DataWarning, match=f"'{name}' may hold frequencies"):
+        cmr.read_histories(save(tmp_path, text))
+    assert name in cmr.read_histories(save(tmp_path, text), covariates=[name]).unit_data
+
+
+def test_flags_and_row_numbers_are_not_frequencies(tmp_path):
+    assert cmr.read_histories(save(tmp_path, "id,ch,male\n1,011,1\n2,110,0\n3,100,0\n4,101,1")).n_units == 4
+
+
+@pytest.mark.parametrize("name", ["Total recovered", "never recovered", "Not seen again", "sum"])
+def test_sums_beside_a_recovery_matrix_are_no_period(tmp_path, name):
+    data = cmr.read_recoveries(save(tmp_path, f"year,released,1963,1964,{name}\n1963,90,5,3,8\n1964,80,0,7,7"))
+    assert data.matrix().to_numpy().tolist() == [[90, 5, 3], [80, 0, 7]]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("year,released,1963,1964,effort\n1963,90,5,3,2\n1964,80,0,7,4", "line 1: .*'effort' is not numbered"),
+        ("year,released,y1963,y1964,y1965\n1963,90,5,3,1\n1965,80,0,0,7", "line 3: expected the release of 'y1964'"),
+        ("year,released,1,2,3,4\n1963,90,5,3,1,0\n1964,9,0,1,1,1\n1966,80,0,0,0,7", "line 4: .*keep in step"),
+    ],
+)
+def test_recoveries_are_not_put_in_the_wrong_period(tmp_path, text, message):
+    with pytest.raises(DataError, match=message):
+        cmr.read_recoveries(save(tmp_path, text))
+
+
+@pytest.mark.parametrize("odd", ["Ia", "Río Seco", " padded ", "NA", '"a, b"', '"two\nlines"', "", "nbsp\xa0", "12"])
+def test_columns_of_many_names_read_as_any_other(tmp_path, monkeypatch, odd):
+    rows = [f"{i},Favia una{i}x" for i in range(30)]
+    path = save(tmp_path, "\n".join(["n,name", *rows, ",", f"30,{odd}", "31,Porites"]))
+    expected = read_table(path)
+    monkeypatch.setattr(_split, "_LARGE", 0)
+    monkeypatch.setattr(_split, "_MANY", 5)
+    pd.testing.assert_frame_equal(read_table(path), expected)
+    with pytest.raises(DataError, match="line 2: 'Favia una0x' in column 'lat' is not a number"):
+        cmr.read_pbdb(save(tmp_path, path.read_text("utf-8").replace("n,name", "occurrence_no,lat")))
+
+
+def test_too_many_columns_are_refused_before_splitting(tmp_path, monkeypatch):
+    monkeypatch.delattr(_split, "_parse")
+    with pytest.raises(DataError, match="5,001 occasions, and the limit is 5,000"):
+        cmr.read_histories(save(tmp_path, ",".join(f"y{i}" for i in range(5001)) + "\n" + "1," * 5000 + "0"))
+    with pytest.raises(DataError, match="20,001 fields, and the limit is 20,000"):
+        cmr.read_histories(save(tmp_path, "0110" + " 1" * 20_000 + ";", "data.inp"))
