@@ -15,6 +15,8 @@ RULES = ["auto", "name", "contained", "majority", "midpoint"]
 # A position below 0 is one of these reasons for having no bin.
 UNDATED, UNKNOWN, SPANNING, OUTSIDE = -1, -2, -3, -4
 _ROUNDING = 1e-9
+# More Myr than this between an interval and its stated ages is taken for a mistake, not for an older chart.
+CHART_DRIFT = 20
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,8 @@ class Assignment:
 
     position: Array
     by_name: Array | None = None
+    # Those that were placed by name, against what their ages say.
+    far_off: Array | None = None
 
 
 def distinct(values: pd.Series) -> tuple[Array, list]:
@@ -58,10 +62,13 @@ def assign(occurrences: pd.DataFrame, bins: pd.DataFrame, rule: str) -> Assignme
     (early_first, early_last), (late_first, late_last) = _named_bins(early_names, bins), _named_bins(late_names, bins)
     single = (late_first == UNDATED)[late]
     by_name = _one_bin(early_first[early], np.where(single, early_last[early], late_last[late]))
-    if rule == "name":
-        return Assignment(by_name, by_name)
-    if rule != "auto":
+    if rule not in ("auto", "name"):
         return Assignment(_by_age(old, young, bins, rule), by_name)
+    at = np.maximum(by_name, 0)
+    base, top = bins["max_ma"].to_numpy() + CHART_DRIFT, bins["min_ma"].to_numpy() - CHART_DRIFT
+    far_off = (by_name >= 0) & ((young > base[at]) | (old < top[at]))
+    if rule == "name":
+        return Assignment(by_name, by_name, far_off)
     # A download carries the ages of the chart of its day, which can put a stage's fossils in its neighbour.
     rest = np.flatnonzero(by_name < 0)
     early, late, single, old, young = early[rest], late[rest], single[rest], old[rest], young[rest]
@@ -71,7 +78,7 @@ def assign(occurrences: pd.DataFrame, bins: pd.DataFrame, rule: str) -> Assignme
     by_age = _by_age(np.where(redated, base, old), np.where(redated, top, young), bins, "majority")
     position = by_name.copy()
     position[rest] = np.where(by_age == UNDATED, by_name[rest], by_age)
-    return Assignment(position, by_name)
+    return Assignment(position, by_name, far_off)
 
 
 def _chart_age(names: list, codes: Array, stated: Array, end: int) -> Array:

@@ -12,7 +12,7 @@ from cmrmodels.io import read_pbdb
 from cmrmodels.io._warn import warn
 from cmrmodels.paleo import _assign, _names
 from cmrmodels.paleo._binned import BinnedHistories, BinningReport
-from cmrmodels.paleo._bins import find_column, numbered_bins, own_bins
+from cmrmodels.paleo._bins import check_direction, find_column, numbered_bins, own_bins
 from cmrmodels.paleo._covariates import taxon_covariates
 from cmrmodels.paleo._timescale import ICS_VERSION, LEVELS, timescale, window
 
@@ -87,6 +87,8 @@ def bin_occurrences(
     column = None if by is None else _bin_column(occurrences, by, rule)
     scale, described, trim = _choose_bins(occurrences, bins, column)
     assigned = _assign.assign(occurrences, scale, rule) if column is None else _assign.assign_by_column(column, scale)
+    if "max_ma" not in scale:
+        check_direction(occurrences, scale, assigned.position)
 
     position, wanted = assigned.position, window(scale, oldest, youngest)
     beyond = (position >= 0) & ((position < wanted.start) | (position >= wanted.stop))
@@ -121,14 +123,14 @@ def bin_occurrences(
     traits, trait_notes = taxon_covariates(occurrences, rows, taxon, names, covariates, skip)
 
     alarms = taxa.alarms + _conflicts(assigned, rows) + _repeats(occurrences, rows)
-    notes = [*_name_notes(occurrences, taxa, rows, present), *alarms, *trait_notes, *_bin_notes(counts)]
+    notes = [*_name_notes(occurrences, taxa, rows, present), *alarms, *trait_notes, *_bin_notes(counts, scale)]
     report = BinningReport(method, len(reason), reasons, tuple(notes), examples)
     if len(reasons) or alarms:
         warn(str(report))
     return BinnedHistories._from_counts(
         counts,
         report,
-        unit_data=pd.DataFrame({rank: names} | traits, index=counts.index),
+        unit_data=pd.DataFrame({rank: counts.index} | traits, index=counts.index),
         time_data=_time_data(occurrences, scale, rows, at),
         intervals=-np.diff(scale["mid_ma"]) if "mid_ma" in scale else None,
     )
@@ -190,7 +192,9 @@ def _dropped(
         number = labels.index(label)
         columns = [find_column(occurrences, source) if number == 2 else name_column] if number < 4 else age_columns
         if columns := [name for name in columns if name is not None]:
-            some = occurrences[columns].iloc[rows[reason[rows] == number][:5000]].dropna(how="all")
+            first = rows[reason[rows] == number][:5000]
+            # Sliced first, because taking rows from text in Arrow copies the whole column.
+            some = occurrences[columns].iloc[: first[-1] + 1].iloc[first].dropna(how="all")
             common = some.value_counts(dropna=False).index[:3]
             examples[label] = ", ".join(" to ".join(str(part) for part in row if pd.notna(part)) for row in common)
     return pd.Series(values, index=occurrences.index[rows], name="reason"), examples
@@ -199,8 +203,9 @@ def _dropped(
 def _count(taxon: Array, at: Array, names: list[Any], scale: pd.DataFrame) -> pd.DataFrame:
     if len(names) * len(scale) > MAX_CELLS:
         raise DataError(f"{len(names):,} taxa in {len(scale):,} bins exceed the limit of {MAX_CELLS:,} cells.")
-    counts = np.bincount(taxon * len(scale) + at, minlength=len(names) * len(scale)).astype(np.int32)
-    return pd.DataFrame(counts.reshape(len(names), -1), index=names, columns=scale.index.rename("time"))
+    counts = np.zeros(len(names) * len(scale), np.int32)
+    np.add.at(counts, taxon * len(scale) + at, np.int32(1))
+    return pd.DataFrame(counts.reshape(len(names), -1), index=names, columns=scale.index.rename("time"), copy=False)
 
 
 def _time_data(occurrences: pd.DataFrame, scale: pd.DataFrame, rows: Array, at: Array) -> pd.DataFrame:
@@ -208,8 +213,7 @@ def _time_data(occurrences: pd.DataFrame, scale: pd.DataFrame, rows: Array, at: 
     added["n_occurrences"] = np.bincount(at, minlength=len(scale))
     if (column := find_column(occurrences, "collection_no")) is not None:
         collection = pd.factorize(occurrences[column])[0][rows]
-        pairs = np.sort((collection * len(scale) + at)[collection >= 0])
-        pairs = pairs[np.diff(pairs, prepend=-1) > 0]
+        pairs = pd.unique((collection * len(scale) + at)[collection >= 0])
         added["n_collections"] = np.bincount(pairs % len(scale), minlength=len(scale))
     ages = [name for name in ("max_ma", "min_ma", "mid_ma") if name in scale]
     table = scale[ages].assign(**{name: values for name, values in added.items() if name not in scale})
@@ -218,6 +222,11 @@ def _time_data(occurrences: pd.DataFrame, scale: pd.DataFrame, rows: Array, at: 
 
 def _conflicts(assigned: _assign.Assignment, rows: Array) -> list[str]:
     """Ages from an older chart put fossils in the wrong stage, and only their interval names can show it."""
+    if assigned.far_off is not None and (far := assigned.far_off[rows].sum()):
+        return [
+            f"{far:,} occurrences were binned by their interval names, though their ages lie over "
+            f"{_assign.CHART_DRIFT} Myr outside those bins. One of the two is wrong: rule='majority' goes by the ages."
+        ]
     if assigned.by_name is None:
         return []
     named = assigned.by_name >= 0
@@ -235,8 +244,9 @@ def _repeats(occurrences: pd.DataFrame, rows: Array) -> list[str]:
     if (column := find_column(occurrences, "occurrence_no")) is None:
         return []
     numbers = occurrences[column].iloc[rows].dropna()
-    # Downloads come sorted, and neighbours are quicker to compare than a hash table is to fill.
-    repeated = (np.diff(np.sort(numbers.to_numpy())) == 0) if numbers.dtype.kind in "if" else numbers.duplicated()
+    # Downloads come nearly sorted, which a merge sort finishes sooner than a hash table is filled.
+    numeric = numbers.dtype.kind in "if"
+    repeated = np.diff(np.sort(numbers.to_numpy(), kind="stable")) == 0 if numeric else numbers.duplicated()
     note = f"{repeated.sum():,} rows repeat an occurrence_no, as when downloads overlap. Each was counted."
     return [note] * bool(repeated.any())
 
@@ -255,6 +265,7 @@ def _name_notes(occurrences: pd.DataFrame, taxa: _names.Taxa, rows: Array, prese
     return notes
 
 
-def _bin_notes(counts: pd.DataFrame) -> list[str]:
-    empty = counts.columns[~counts.any()]
-    return [f"Empty bins, which are kept: {listing(empty, quote=False)}."] * bool(len(empty))
+def _bin_notes(counts: pd.DataFrame, scale: pd.DataFrame) -> list[str]:
+    empty = counts.columns[~counts.to_numpy().any(axis=0)]
+    notes = [f"Empty bins, which are kept: {listing(empty, quote=False)}."] * bool(len(empty))
+    return notes + ["The bins have no ages, so each interval is 1 and rates are per bin."] * ("max_ma" not in scale)

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cmrmodels._util import listing, plain
+from cmrmodels._util import Array, listing, plain
 from cmrmodels.exceptions import DataError
 from cmrmodels.io._layout import key
 from cmrmodels.io._units import MAX_OCCASIONS
-from cmrmodels.paleo._timescale import name_key
+from cmrmodels.io._warn import warn
+from cmrmodels.paleo._timescale import ages_of, name_key
 
 AGE_NAME = re.compile(r"(?<![a-z])(age|ma|mya|myr)(?![a-z])", re.IGNORECASE)
 _AGE_PAIRS = [("max_ma", "min_ma"), ("bottom", "top"), ("base", "top")]
@@ -51,7 +52,10 @@ def own_bins(bins: Any, by: str | None) -> pd.DataFrame:
     if (overlap := table["max_ma"].to_numpy()[1:] > table["min_ma"].to_numpy()[:-1] + 1e-9).any():
         at = overlap.argmax()
         raise DataError(f"The bins {listing(table.index[at : at + 2])} overlap. Each age must lie in one bin at most.")
-    return table.assign(mid_ma=(table["max_ma"] + table["min_ma"]) / 2)
+    middle = (table["max_ma"] + table["min_ma"]) / 2
+    if "mid_ma" in table and not np.allclose(pd.to_numeric(table["mid_ma"], errors="coerce"), middle, atol=0.051):
+        warn("The 'mid_ma' of bins was replaced by the middle of 'max_ma' and 'min_ma'. Rename it to keep it.")
+    return table.assign(mid_ma=middle)
 
 
 def _from_sequence(values: Any, by: str | None) -> pd.DataFrame:
@@ -105,17 +109,28 @@ def numbered_bins(occurrences: pd.DataFrame, values: pd.Series) -> pd.DataFrame:
             f"{values.name!r} must number the bins with whole numbers that rise with time, at most {MAX_OCCASIONS:,} "
             "of them. Otherwise pass bins=, with their labels from oldest to youngest."
         )
-    if _rises_with_age(occurrences, values):
-        raise DataError(
-            f"{values.name!r} seems to rise with age, so time would run backwards, and origination and extinction "
-            "change places. Pass bins=, with the labels from oldest to youngest."
-        )
+    if _stated_ages(occurrences) is None and AGE_NAME.search(str(values.name)):
+        raise _backwards(f"{values.name!r} seems to rise with age")
     return pd.DataFrame(index=pd.Index(np.arange(int(numbers.min()), int(numbers.max()) + 1)))
 
 
-def _rises_with_age(occurrences: pd.DataFrame, values: pd.Series) -> bool:
-    ages = find_column(occurrences, "max_ma")
-    if ages is None or not pd.api.types.is_numeric_dtype(occurrences[ages]):
-        return AGE_NAME.search(str(values.name)) is not None
-    means = occurrences[ages].groupby(values.to_numpy(float, na_value=np.nan)).mean().dropna()
-    return bool(np.sign(np.diff(means)).sum() > 0)
+def check_direction(occurrences: pd.DataFrame, bins: pd.DataFrame, position: Array) -> None:
+    """Bins without ages are taken in the order given, unless their occurrences or their names show it reversed."""
+    if (stated := _stated_ages(occurrences)) is None:
+        ages = pd.Series([ages_of(label)[0] for label in bins.index])
+    else:
+        ages = stated[position >= 0].groupby(position[position >= 0]).mean()
+    if np.sign(np.diff(ages.dropna().to_numpy(float))).sum() > 0:
+        raise _backwards(f"The bins {listing(bins.index, 3)} seem to rise with age")
+
+
+def _stated_ages(occurrences: pd.DataFrame) -> pd.Series | None:
+    column = find_column(occurrences, "max_ma")
+    return occurrences[column] if column is not None and pd.api.types.is_numeric_dtype(occurrences[column]) else None
+
+
+def _backwards(cause: str) -> DataError:
+    return DataError(
+        f"{cause}, so time would run backwards, and origination and extinction change places. Pass bins=, with the "
+        "labels from oldest to youngest."
+    )

@@ -108,13 +108,21 @@ def _need(table: pd.DataFrame, name: Any) -> Any:
 
 def _age_column(table: pd.DataFrame, age: str | None) -> Any:
     if age is not None:
-        return _need(table, age)
+        if _in_other_units(found := _need(table, age)):
+            warn(
+                f"The ages in {found!r} were taken to be in Ma, whatever its name says. If they are not, convert them."
+            )
+        return found
     likely = [name for name in table if AGE_NAME.search(str(name))]
     if len(likely) != 1:
         raise DataError(f"It is not clear which of {listing(likely or table.columns)} holds the ages. Name it in age=.")
-    if _OTHER_UNITS.search(str(likely[0])) and not re.search(r"(?<![a-z])(ma|myr)(?![a-z])", str(likely[0]), re.I):
+    if _in_other_units(likely[0]):
         raise DataError(f"{likely[0]!r} does not seem to be in Ma. Convert it, and name the column in age=.")
     return likely[0]
+
+
+def _in_other_units(name: Any) -> bool:
+    return bool(_OTHER_UNITS.search(str(name))) and not re.search(r"(?<![a-z])(ma|myr)(?![a-z])", str(name), re.I)
 
 
 def _value_columns(table: pd.DataFrame, age: Any, columns: Any) -> dict[Any, Any]:

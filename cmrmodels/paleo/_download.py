@@ -80,8 +80,6 @@ def download_pbdb(
     if occurrences.empty:
         reasons = "; ".join(occurrences.attrs["metadata"].get("warning", [])) or "Check the spelling and the interval"
         raise DataError(f"The Paleobiology Database has no occurrences for {address}. {reasons}.")
-    if (problem := shortfall(occurrences)) is not None:
-        warn(f"The download is only a part: {problem}")
     if path is not None and _store(path, body):
         occurrences.attrs["path"] = str(path)
     return occurrences
@@ -159,6 +157,8 @@ def _complete(occurrences: pd.DataFrame, path: Path | None) -> pd.DataFrame:
     returned = str(occurrences.attrs["metadata"].get("records_returned", ""))
     if returned.isdigit() and int(returned) != len(occurrences):
         raise DataError(f"The download was cut short: it has {len(occurrences):,} of {int(returned):,} occurrences.")
+    if (problem := shortfall(occurrences)) is not None:
+        warn(f"The download is only a part: {problem}")
     if path is not None:
         occurrences.attrs["path"] = str(path)
     return occurrences

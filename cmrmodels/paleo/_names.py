@@ -2,13 +2,14 @@
 
 import re
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from cmrmodels._util import Array, listing, suggest
 from cmrmodels.exceptions import DataError
+from cmrmodels.io._cells import in_arrow
 from cmrmodels.paleo._assign import distinct
 from cmrmodels.paleo._bins import find_column
 
@@ -25,20 +26,25 @@ _PLACEHOLDER = re.compile(
     re.IGNORECASE,
 )
 _INDET = re.compile(r"(?<![a-z])(indet|undet|indeterminate|unidentified)(?![a-z])", re.IGNORECASE)
+_FAMILY = re.compile(r"(idae|inae|aceae)$")
 _LATIN_ENOUGH = re.compile(r"(idae|inae|aceae)$|\w spp?\.?$")
-# A genus or binomial that no rule has anything to say about: the words that matter start so, or are shorter.
-_PLAIN = re.compile(
-    r"(?!Un|Inde|Incertae|Genus|Species|Taxon|Family|None|Subgen)([A-Z][a-z]{3,})(?<!ae)"
-    r"(?: (?!un|inde|subgen)([a-z]{4,}))?"
+# A genus and an epithet that no rule has anything to say about: the words that matter start so, or are shorter.
+_GENUS = r"(?!Un|Inde|Incertae|Genus|Species|Taxon|Family|None|Subgen|Sensu)[A-Z][a-z]{3,}(?<!ae)"
+_EPITHET = r"(?!un|inde|subgen|sensu|(?:spec|species|form|forma|type|morph|morphotype)\b)[a-z]{4,}"
+_USUAL = re.compile(
+    rf"(cf\. |aff\. |\? )?({_GENUS})(?: \({_GENUS}\))?(?: sp\.| (cf\. |aff\. |\? |ex gr\. |n\. sp\. )?({_EPITHET}))?"
 )
-_MAY_DOUBT = re.compile(r"[?\"'“”‘’]|\b(cf|aff|nr|gr)\b", re.IGNORECASE)
-_NOT_NAMES = {"genus", "species", "new", "taxon", "family"}
+_MAY_DOUBT = r"(?i)[?\"'“”‘’]|(?:\b|_)(?:cf|aff|nr|gr)(?:\b|_)"
+# What stands where an epithet would: "sp. A", "sp1", "spB", "morphotype 2".
+_OPEN = r"(?:s?spp?|spec|species|forma?|type|morph|morphotype)"
+_OPEN_WORD = re.compile(rf"(?i:{_OPEN})(?:\d\w*)?|sp[A-Z]")
+_PARTICLES = {"de", "da", "di", "du", "van", "von", "le", "la"}
+_NOT_NAMES = {"genus", "species", "new", "taxon", "family", "unknown", "unnamed", "undescribed"}
 _DOUBT = {"cf", "aff", "?", "nr", "gr"}
-_SILENT = {"n", "nov", "gen", "subgen", "et", "ex"}
+_SILENT = {"n", "nov", "new", "gen", "subgen", "et", "ex"}
 
 
-@dataclass(frozen=True)
-class Name:
+class Name(NamedTuple):
     """A name's genus and epithet, as far as it has them, and whether each is in doubt."""
 
     words: tuple[str, ...]
@@ -60,6 +66,15 @@ class Taxa:
 
 def parse_name(text: str) -> Name:
     """A qualifier before a word, a question mark on it, or quotation marks around it put that word in doubt."""
+    if (usual := _USUAL.fullmatch(text)) is None:
+        return _parse_words(text)
+    before, genus, between, epithet = usual.groups()
+    if epithet is None:
+        return Name((genus,), (bool(before),), False)
+    return Name((genus, epithet), (bool(before), between not in (None, "n. sp. ")), False)
+
+
+def _parse_words(text: str) -> Name:
     indet = bool(_INDET.search(re.sub(r"<[^>]*>", "", text)))
     text = re.sub(r"\bn(ov)?\.\s*(sp|gen|subgen|ssp)\.|\bsensu (lato|stricto)\b|\([^)]*\)", " ", text, flags=re.I)
     text = re.sub(r"<[^>]*>", " sp. ", text).replace("_", " ")
@@ -72,10 +87,8 @@ def parse_name(text: str) -> Name:
             doubt = True
         elif bare in _SILENT and (words or token.islower()):
             continue
-        elif bare in ("sp", "spp") or _INDET.fullmatch(bare) or not re.fullmatch(r"[^\W\d][\w-]+", bare):
+        elif not _is_word(bare) or (words and (_OPEN_WORD.fullmatch(token.strip("?.,")) or _is_author(token, text))):
             break
-        elif words and token.lstrip("?\"'“‘")[0].isupper() and not text.isupper() and not text.istitle():
-            break  # An author's name.
         else:
             words.append(bare if words else bare.capitalize())
             doubts.append(doubt or bool(re.search(r"[?\"'“”‘’]", token)))
@@ -83,6 +96,14 @@ def parse_name(text: str) -> Name:
     if doubt and doubts and text.rstrip().endswith("?"):
         doubts[-1] = True
     return Name(tuple(words[:2]), tuple(doubts[:2]), indet)
+
+
+def _is_word(bare: str) -> bool:
+    return bare not in ("sp", "spp") and not _INDET.fullmatch(bare) and bool(re.fullmatch(r"[^\W\d][\w-]+", bare))
+
+
+def _is_author(token: str, text: str) -> bool:
+    return token in _PARTICLES or (token.lstrip("?\"'“‘")[0].isupper() and not text.isupper() and not text.istitle())
 
 
 def is_placeholder(value: Any) -> bool:
@@ -107,18 +128,12 @@ def find_taxa(occurrences: pd.DataFrame, rank: str) -> Taxa:
     if is_latin and own_column and _are_labels(texts, depth or 1):
         is_latin = False
         notes.append(f"The values of {column!r} are not Latin names, so each was taken as it stands.")
-    # Two flat lists, because a tuple kept for each of many names keeps the garbage collector busy.
-    read, doubts = [], []
-    for text in texts:
-        name, doubt = _read(text, (depth or 1) if is_latin else None, own_column)
-        read.append(name)
-        doubts.append(doubt)
-
-    found = set(read) - {_NO_NAME, _STAND_IN}
-    names = sorted(found, key=str if len(set(map(type, found))) > 1 else None)
-    number = {name: i for i, name in enumerate(names)} | {_NO_NAME: UNIDENTIFIED, _STAND_IN: PLACEHOLDER}
-    taxon = np.array([number[name] for name in read], np.int32)[codes]
-    doubtful = np.array(doubts)[codes]
+    read, doubts = _read_all(texts, (depth or 1) if is_latin else None, own_column, depth is not None)
+    names, numbers = _number(read)
+    taxon, doubtful = numbers[codes], doubts[codes]
+    alarms = _merges(texts, read, doubts) if own_column else []
+    if ranks is None and depth == 1 and not own_column:
+        alarms += _unranked(texts, numbers, str(column))
     if ranks is not None and depth is not None:
         rank_codes, rank_names = distinct(occurrences[ranks])
         coarse = np.array(
@@ -126,10 +141,48 @@ def find_taxa(occurrences: pd.DataFrame, rank: str) -> Taxa:
         )
         taxon[coarse[rank_codes] & (taxon >= 0)] = UNIDENTIFIED
     if is_latin and (identified := find_column(occurrences, "identified_name")) not in (None, column):
-        doubtful |= _doubts(occurrences[identified], depth, taxon, number)
-    return Taxa(
-        names, taxon, doubtful & (taxon >= 0), str(column), notes, _merges(texts, read, doubts) if own_column else []
-    )
+        doubtful |= _doubts(occurrences[identified], depth, taxon, names)
+    return Taxa(names, taxon, doubtful & (taxon >= 0), str(column), notes, alarms)
+
+
+def _read_all(texts: list, depth: int | None, own_column: bool, below_family: bool) -> tuple[Array, Array]:
+    """What `_read` gives for each text. One search of them all settles the plain ones, which are most."""
+    read, doubts = np.full(len(texts), "", object), np.zeros(len(texts), bool)
+    if depth is not None:
+        lines = "\n".join([text if isinstance(text, str) and "\n" not in text else "" for text in texts]) + "\n"
+        lines = re.sub(rf" (?:\({_GENUS}\)|sp\.(?=\n))", "", lines)
+        epithet = "" if own_column and depth == 1 else f"(?: {_EPITHET})?"
+        plain = f"({_GENUS}){epithet}" if depth == 1 else f"({_GENUS}{epithet})"
+        found = re.findall(rf"(?:{plain}|.*)\n", lines)
+        read[:] = found if depth == 1 else [name if " " in name or not name else _NO_NAME for name in found]
+    for i in np.flatnonzero(read == "").tolist():
+        read[i], doubts[i] = _read(texts[i], depth, own_column)
+        if below_family and depth and isinstance(read[i], str) and _FAMILY.search(read[i].partition(" ")[0]):
+            read[i] = _NO_NAME  # People put the family in a column of genera when that is all they know.
+    return read, doubts
+
+
+def _number(read: Array) -> tuple[list[Any], Array]:
+    """The sorted names, and the index of each reading among them, or its reason for having none."""
+    codes, found = pd.factorize(np.r_[np.array([_STAND_IN, _NO_NAME], object), read])
+    names = found[2:].tolist()
+    keys = list(map(str, names)) if len(set(map(type, names))) > 1 else names
+    order = np.array(sorted(range(len(names)), key=keys.__getitem__), int)
+    number = np.empty(len(found), np.int32)
+    number[:2], number[order + 2] = (PLACEHOLDER, UNIDENTIFIED), np.arange(len(names))
+    return found[order + 2].tolist(), number[codes[2:]]
+
+
+def _unranked(texts: list, numbers: Array, column: str) -> list[str]:
+    """Theropoda and Favia look alike, and only a column of ranks can tell that one is no genus."""
+    alone = [i for i, text in enumerate(texts) if isinstance(text, str) and text.isalpha()]
+    # A word that also starts a longer name, such as "Favia sp.", is a genus.
+    unsure = np.isin(numbers[alone], np.r_[np.delete(numbers, alone), UNIDENTIFIED, PLACEHOLDER], invert=True)
+    words = [texts[i] for i, doubt in zip(alone, unsure, strict=True) if doubt]
+    return [
+        f"No column gives the ranks of {column!r}, so single words were taken for genera: {listing(words, 3)}. Remove "
+        "any higher taxa among them. If all are genera, rename the column to 'genus'."
+    ] * bool(words)
 
 
 def _are_labels(texts: list, depth: int) -> bool:
@@ -146,8 +199,6 @@ def _read(text: Any, depth: int | None, own_column: bool) -> tuple[Any, bool]:
         return _NO_NAME, False
     if not isinstance(text, str):
         return text, False
-    if depth is not None and (found := _PLAIN.fullmatch(text)) and (depth == 2 or not own_column or not found[2]):
-        return found[1] if depth == 1 else text if found[2] else _NO_NAME, False  # Most names, and ten times as fast.
     if is_placeholder(text):
         return _STAND_IN, False
     if depth is None:
@@ -159,7 +210,7 @@ def _read(text: Any, depth: int | None, own_column: bool) -> tuple[Any, bool]:
         return _NO_NAME, False
     if _is_informal(text, name, depth, own_column):
         return _STAND_IN, False
-    if len(name.words) < depth or (not own_column and re.search(r"(idae|inae|aceae)$", name.words[0])):
+    if len(name.words) < depth or (not own_column and _FAMILY.search(name.words[0])):
         return _NO_NAME, False
     if own_column and depth == 1 and len(name.words) > 1:
         # A column of genera holds one word each, so this is a label of the user's, such as "Favia group".
@@ -172,7 +223,8 @@ def _is_informal(text: str, name: Name, depth: int, own_column: bool) -> bool:
     if not name.words or name.words[0].lower() in _NOT_NAMES:
         return True
     if depth == 2 and len(name.words) == 1:
-        return re.search(r"<|\b(sp\.?\s*\w|n(ov)?\.\s*sp)", re.sub(r"\bspp\b", "", text)) is not None
+        informal = rf"<|\b(sp[A-Z]\b|{_OPEN}(\d|\b\.?\s*\w)|(n\.|nov\.|new)\s*sp)"
+        return re.search(informal, text.replace("_", " ")) is not None
     return own_column and len(name.words) == 1 and re.fullmatch(r"\w+ [A-Z0-9]{1,2}", text.strip()) is not None
 
 
@@ -207,18 +259,23 @@ def _with_genus(occurrences: pd.DataFrame, column: Any) -> pd.Series:
     return pd.Series(np.array(joined, dtype=object)[pair_codes])
 
 
-def _doubts(identified: pd.Series, depth: int | None, taxon: Array, number: dict[Any, int]) -> Array:
+def _doubts(identified: pd.Series, depth: int | None, taxon: Array, names: list[Any]) -> Array:
     """The database drops qualifiers from its accepted names, and keeps them in the original identification."""
-    codes, texts = distinct(identified)
-    parsed = [parse_name(text) if isinstance(text, str) and _MAY_DOUBT.search(text) else None for text in texts]
+    rows: Any = np.flatnonzero(identified.str.contains(_MAY_DOUBT, na=False)) if in_arrow(identified) else slice(None)
+    codes, texts = distinct(identified.iloc[rows])
+    may_doubt, doubtful = re.compile(_MAY_DOUBT).search, np.zeros(len(taxon), bool)
+    parsed = (parse_name(text) if isinstance(text, str) and may_doubt(text) else None for text in texts)
     if depth is not None:
-        return np.array([name is not None and any(name.doubts[:depth]) for name in parsed])[codes]
+        doubtful[rows] = np.array([name is not None and any(name.doubts[:depth]) for name in parsed])[codes]
+        return doubtful
     # A doubtful genus leaves its family certain, so at a higher rank only doubt about that very name counts.
+    number = {name: i for i, name in enumerate(names)}
     doubted = [number.get(name.words[0], -1) if name is not None and any(name.doubts[:1]) else -1 for name in parsed]
-    return np.array(doubted)[codes] == taxon
+    doubtful[rows] = np.array(doubted)[codes] == taxon[rows]
+    return doubtful
 
 
-def _merges(texts: list, read: list, doubts: list[bool]) -> list[str]:
+def _merges(texts: list, read: Array, doubts: Array) -> list[str]:
     """Tell of spellings that were merged, other than by dropping a qualifier."""
     first: dict[str, str] = {}
     merged = []

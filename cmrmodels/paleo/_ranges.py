@@ -5,16 +5,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cmrmodels._util import Array, check_alpha
+from cmrmodels._util import Array, check_alpha, listing
 from cmrmodels.data import Histories
 from cmrmodels.exceptions import ModelError
+from cmrmodels.io._warn import warn
+
+# The boundaries at which a taxon that was not seen cannot have been extant.
+_ENDS_RANGES = {"p": 1, "phi": 0, "gamma": 0, "pent": 0}
 
 
 def extant(results: Any) -> pd.DataFrame:
     """For each taxon and bin, the probability that the taxon was extant, given its history.
 
     It is 1 from the first sighting to the last. Beyond them it weighs survival unseen against extinction, or presence
-    unseen against later origination, at the estimates of the parameters.
+    unseen against later origination, at the estimates of the parameters. A warning names those on a boundary that cuts
+    ranges short, such as a sampling probability of 1.
 
     Parameters
     ----------
@@ -43,8 +48,26 @@ def extant(results: Any) -> pd.DataFrame:
     if units.has_duplicates:
         raise ModelError("Several rows of the data have the same label. Give each its own with reset_index().")
     table = results.derived("extant")
+    _warn_of_false_certainty(results)
     wide = table.pivot(index="unit", columns="time", values="estimate")
     return wide.reindex(index=units[units.isin(wide.index)], columns=data.times).rename_axis(index="unit")
+
+
+def _warn_of_false_certainty(results: Any) -> None:
+    """Sparse data often put an estimate on a boundary, which is then taken as known."""
+    fitted = {str(name).partition(".")[0] for name in getattr(getattr(results, "params", None), "index", [])}
+    found = []
+    for name, end in _ENDS_RANGES.items():
+        table = results.predict(name) if name in fitted else None
+        # A value that the user has fixed has a standard error of 0.
+        if table is not None and (rows := ((table["estimate"] - end).abs() < 1e-6) & table["se"].isna()).any():
+            where = f" in {listing(table['time'][rows].unique(), 5, quote=False)}" if "time" in table else ""
+            found.append(f"{name} is estimated at {end}{where}")
+    if found:
+        warn(
+            f"{'; '.join(found)}. Ranges are cut short there as if that were certain, so they are too narrow. Fit a "
+            "simpler model, or use longer bins."
+        )
 
 
 def range_intervals(results: Any, *, alpha: float = 0.05) -> pd.DataFrame:

@@ -20,6 +20,9 @@ _OTHER_NAMES = {
     "tarantian": "upper pleistocene",
     "ionian": "chibanian",
     "recent": "holocene",
+    "lower permian": "cisuralian",
+    "middle permian": "guadalupian",
+    "upper permian": "lopingian",
 }
 # Subepochs as their first and last stages, since the chart's file has no rows for them.
 _SUBEPOCHS = {

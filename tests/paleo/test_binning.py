@@ -211,3 +211,34 @@ def test_parts_of_stages_keep_the_ages_that_are_still_possible():
         fate({"early_interval": "Late Barremian", "late_interval": "Early Aptian", "max_ma": 130, "min_ma": 122.46})
         == "Aptian"
     )
+
+
+def test_bins_in_the_wrong_order_are_refused():
+    table = pd.DataFrame({"genus": ["Favia", "Porites"], "stage": ["Ypresian", "Danian"], "zone": ["b", "a"]})
+    ordered = table.assign(stage=pd.Categorical(table["stage"], table["stage"], ordered=True))
+    for occurrences, options in [
+        (table, {"by": "stage", "bins": ["Ypresian", "Danian"]}),
+        (ordered, {"by": "stage"}),
+        (table.assign(max_ma=[50, 65]), {"by": "zone", "bins": ["b", "a"]}),
+    ]:
+        with pytest.raises(DataError, match="time would run backwards"):
+            bin_occurrences(occurrences, **options)
+    data = bin_occurrences(table.assign(max_ma=[50, 65]), by="zone", bins=["a", "b"])
+    assert data.ch.tolist() == ["01", "10"]
+    assert "each interval is 1" in str(data.report)
+
+
+@pytest.mark.parametrize("rule", ["auto", "name"])
+def test_names_that_the_ages_contradict(rule):
+    table = {"genus": ["Favia"] * 3, "early_interval": "Danian", "max_ma": [160, 70, 20], "min_ma": [159, 67, 19]}
+    with pytest.warns(DataWarning, match="2 occurrences were binned by their interval names"):
+        bin_occurrences(table, rule=rule)
+
+
+def test_informal_epochs_of_the_permian():
+    assert fate({"early_interval": "Late Permian"}, bins="epoch") == "Lopingian"
+
+
+def test_a_midpoint_of_the_users_is_not_replaced_silently():
+    with pytest.warns(DataWarning, match="'mid_ma' of bins was replaced"):
+        fate({"max_ma": 65, "min_ma": 64}, bins={"max_ma": [70], "min_ma": [60], "mid_ma": [62]})

@@ -61,3 +61,8 @@ def test_real_curve(shared):
     ].mean()
     found = add_curve(data, path, age=age, columns={"sealevel": "sealevel.cramer"}, method="points")
     np.testing.assert_allclose(found.time_data["sealevel"], expected[::-1])
+
+
+def test_a_named_column_in_other_units():
+    with pytest.warns(DataWarning, match="'age_ka' were taken to be in Ma"):
+        add_curve(DATA, {"age_ka": [0, 10, 25, 800], "level": [1, 2, 3, 4]}, age="age_ka")

@@ -117,3 +117,11 @@ def test_bad_arguments_send_nothing(service):
         with pytest.raises(DataError):
             service.download(taxon, **options)
     assert service.requests == []
+
+
+def test_a_partial_answer_says_so_from_the_cache_too(service):
+    service.body = ANSWER.replace(b'Found","2"', b'Found","9"')
+    for _ in range(2):
+        with pytest.warns(DataWarning, match="found 9 occurrences, but only 2"):
+            service.download("Alpha", limit=2)
+    assert len(service.requests) == 1

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import cmrmodels as cmr
-from cmrmodels.exceptions import ModelError
+from cmrmodels.exceptions import DataWarning, ModelError
 from cmrmodels.paleo import extant, range_intervals
 
 NAN = np.nan
@@ -75,3 +75,12 @@ def test_probabilities_and_intervals_are_calibrated():
     first, last = alive.argmax(axis=1) + 1, 12 - alive[:, ::-1].argmax(axis=1)
     assert 0.9 <= (limits["earliest"] <= first).mean() < 0.99
     assert 0.9 <= (limits["latest"] >= last).mean() < 0.99
+
+
+@pytest.mark.filterwarnings("error::cmrmodels.exceptions.DataWarning")
+def test_sampling_on_the_boundary_is_not_passed_off_as_certain():
+    data = cmr.Histories({"ch": ["1111", "1100", "1000", "0110"], "freq": [5, 4, 3, 2]})
+    with pytest.warns(DataWarning, match="p is estimated at 1. Ranges are cut short"):
+        range_intervals(cmr.CJS.from_formula("phi ~ 1, p ~ 1", data).fit())
+    fixed = cmr.CJS.from_formula("phi ~ 1, p ~ 1", data, fixed={"p": 1.0}).fit()
+    assert range_intervals(fixed)["latest"].tolist() == [4, 2, 1, 3]
