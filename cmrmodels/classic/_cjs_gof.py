@@ -93,7 +93,7 @@ def cjs_gof(data: Any, by: By = None) -> GofTest:
         table=table,
         interpretation=_interpretation(details),
         details=details,
-        notes=tuple(_notes(histories, details)),
+        notes=(*_hidden_by_total(details), *_notes(histories, details)),
     )
 
 
@@ -139,12 +139,25 @@ def _sums(details: pd.DataFrame) -> Iterator[tuple[str, float, float, float]]:
         yield name, z, np.nan, stats.norm.sf(z) if name == "transience" else 2 * stats.norm.sf(abs(z))
 
 
+def _causes(details: pd.DataFrame, alpha: float) -> list[str]:
+    """What each failure suggests. A directional test speaks for its component, unless that fails too."""
+    pvalues = {name: pvalue for name, _, _, pvalue in _sums(details)}
+    causes = {part: f"the test of {name}" for name, part in _DIRECTIONAL.items() if pvalues[name] <= alpha}
+    causes |= {part: part for part in _SUGGESTS if pvalues[part] <= alpha}
+    return [f"Failure of {causes[part]} suggests that {_SUGGESTS[part]}." for part in _SUGGESTS if part in causes]
+
+
 def _interpretation(details: pd.DataFrame) -> str:
-    failed = [name for name, _, _, pvalue in _sums(details) if name in _SUGGESTS and pvalue < 0.05]
-    causes = [f"Failure of {name} suggests that {_SUGGESTS[name]}." for name in failed]
-    return " ".join(
-        [*causes, "Lack of fit that no better model removes is overdispersion: carry c-hat with with_c_hat()."]
-    )
+    carry = "Lack of fit that no better model removes is overdispersion: carry c-hat with with_c_hat()."
+    return " ".join([*_causes(details, 0.05), carry])
+
+
+def _hidden_by_total(details: pd.DataFrame) -> Iterator[str]:
+    """The parts that fit dilute one that does not. The level is shared out, since six parts are looked at."""
+    parts = len(_SUGGESTS) + len(_DIRECTIONAL)
+    causes = _causes(details, 0.05 / parts)
+    if causes and chi2_pvalue(details["statistic"].sum(), details["df"].sum()) > 0.05:
+        yield " ".join([f"The total hides a failure at the 5% level, even allowing for {parts} tests.", *causes])
 
 
 def _notes(data: Histories, details: pd.DataFrame) -> Iterator[str]:

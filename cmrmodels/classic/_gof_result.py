@@ -28,6 +28,8 @@ class GofTest:
         The parts of the statistic.
     interpretation : str
         What a failure of this test suggests, in plain words.
+    n_simulated : int or None
+        For a test by simulation, the number of replicates that P rests on.
     n_failed : int or None
         For a test by simulation, the number of replicates that could not be fitted.
     details : DataFrame or None
@@ -49,6 +51,7 @@ class GofTest:
     c_hat: float
     table: pd.DataFrame
     interpretation: str = ""
+    n_simulated: int | None = None
     n_failed: int | None = None
     details: pd.DataFrame | None = None
     notes: tuple[str, ...] = ()
@@ -56,14 +59,24 @@ class GofTest:
     def summary(self, *, alpha: float = 0.05) -> str:
         """The test, its table, and what the outcome at level `alpha` means."""
         check_alpha(alpha)
-        if math.isnan(self.pvalue):
-            verdict = "This test gives no P value for these data, so it says nothing for or against the model."
-        elif self.pvalue < alpha:
-            verdict = f"The test rejects the model at the {100 * alpha:g}% level. {self.interpretation}"
-        else:
-            verdict = f"The test finds no lack of fit at the {100 * alpha:g}% level."
         table = [table_text(self.table)] if len(self.table) else []
-        return report([repr(self), *table], [verdict, *self.notes])
+        return report([repr(self), *table], [self._verdict(alpha), *self.notes])
+
+    def _verdict(self, alpha: float) -> str:
+        level = f"the {100 * alpha:g}% level"
+        if math.isnan(self.pvalue):
+            if math.isnan(self.c_hat):
+                return "This test gives no P value for these data, so it says nothing for or against the model."
+            return "A c-hat above 1 suggests overdispersion, but says nothing of whether chance could explain it."
+        # A P value from simulation can equal alpha, and the test has its level only if that rejects.
+        if self.pvalue <= alpha:
+            return f"The test rejects the model at {level}. {self.interpretation}"
+        if self.n_simulated is not None and 1 / (self.n_simulated + 1) > alpha:
+            return (
+                f"With so few replicates the test could not reject any model at {level}. "
+                f"It needs n_boot={math.ceil(1 / alpha) - 1} at the very least."
+            )
+        return f"The test finds no lack of fit at {level}."
 
     def __repr__(self) -> str:
         parts = [f"statistic = {self.statistic:{'.3f' if self.statistic < 1e9 else '.4g'}}"]

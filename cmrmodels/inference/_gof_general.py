@@ -132,4 +132,10 @@ def fletcher(results: Results, options: Options) -> GofTest:
     if options.n_boot is None or not defined:
         return test
     found = reference(results, _dispersion, options)
-    return replace(test, pvalue=float(found.pvalues[0]), n_failed=found.n_failed, notes=(*found.notes, *cautions))
+    return replace(
+        test,
+        pvalue=float(found.pvalues[0]),
+        n_simulated=len(found.simulated),
+        n_failed=found.n_failed,
+        notes=(*found.notes, *cautions),
+    )

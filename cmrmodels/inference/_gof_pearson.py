@@ -20,6 +20,7 @@ from cmrmodels.inference._gof_visits import frequency_cells, is_counts, mackenzi
 
 CARRY = "Lack of fit that no better model removes is overdispersion: carry c-hat with with_c_hat()."
 _RARE = 0.2
+_FEW_SITES = 10
 _NOTHING = "The model has a parameter for every cell that could be compared, so nothing is left to test."
 
 
@@ -31,6 +32,7 @@ def simulated_test(found: Reference, *, notes: tuple[str, ...] = (), **fields: A
         df=np.nan if testable else 0,
         pvalue=float(found.pvalues[-1]),
         c_hat=float(found.c_hats[-1]),
+        n_simulated=len(found.simulated),
         n_failed=found.n_failed,
         notes=(*found.notes, *notes) if testable else (_NOTHING, *notes),
         **fields,
@@ -103,6 +105,18 @@ def recovery(results: Results, options: Options) -> GofTest:
     )
 
 
+def _small_cohorts(cells: Cells, likelihood: Likelihood) -> str | None:
+    """A cohort adds its cells' noise to the statistic however few sites it has, but next to no signal."""
+    table = cells.table()
+    sizes = table.groupby([cells.part, table["trials" if is_counts(likelihood) else "visits"]])["observed"].sum()
+    if (small := int((sizes < _FEW_SITES).sum())) <= max(len(sizes) / 2, 1):
+        return None
+    return (
+        f"Sites with the same visits form a cohort, and {small:,} of the {len(sizes):,} cohorts have fewer than "
+        f'{_FEW_SITES} sites. That costs much power. gof("frequencies") keeps the sites together.'
+    )
+
+
 def mackenzie_bailey(results: Results, options: Options) -> GofTest:
     likelihood, seasonal = results.model._likelihood, results.model.seasonal
     found = reference(results, partial(_chi2, mackenzie_bailey_cells), options)
@@ -117,6 +131,8 @@ def mackenzie_bailey(results: Results, options: Options) -> GofTest:
             f"{rare / cells.chi2.sum():.0%} of the statistic comes from cells that expect fewer than {_RARE} sites. "
             'P is valid, but c-hat is erratic. gof("frequencies") has fuller cells.'
         )
+    if note := _small_cohorts(cells, likelihood):
+        notes.append(note)
     return simulated_test(
         found,
         name="MacKenzie-Bailey test" + ", by season" * seasonal,

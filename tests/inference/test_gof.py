@@ -270,3 +270,27 @@ def test_a_removal_study_is_sent_to_the_deviance():
     res = fit(cmr.Closed, "p ~ 1", cmr.Histories({"ch": ["100", "010", "001"], "freq": [-90, -10, -30]}))
     assert "removal study" in said(res.gof(n_boot=3, seed=1))
     assert res.gof("bootstrap", n_boot=9, seed=1).pvalue == 0.1
+
+
+def test_the_verdict_allows_for_the_number_of_replicates():
+    res = fit(cmr.Closed, "p ~ 1", cmr.datasets.closed_trapping())
+    few, enough = (res.gof(n_boot=n, seed=1) for n in (10, 19))
+    assert (few.n_simulated, enough.pvalue) == (10, 0.05)
+    assert "could not reject any model at the 5% level. It needs n_boot=19" in " ".join(few.summary().split())
+    assert "rejects the model" in enough.summary()
+
+
+def test_small_cohorts_are_pointed_out():
+    rng = np.random.default_rng(0)
+    seen = (rng.random((60, 5)) < 0.4) & (rng.random((60, 1)) < 0.7)
+    res = fit(cmr.Occupancy, "p ~ 1", cmr.Histories(np.where(rng.random((60, 5)) < 0.2, np.nan, seen)))
+    assert "costs much power" in said(res.gof(n_boot=2, seed=1))
+    assert "costs much power" not in said(fit(cmr.Occupancy, "p ~ 1", cmr.Histories(seen)).gof(n_boot=2, seed=1))
+
+
+def test_a_part_that_fails_is_named_although_the_total_passes():
+    test = fit(cmr.Seniority, "p ~ 1", cmr.datasets.fossil_record(600, 6)).gof()
+    assert test.pvalue > 0.05
+    assert "The total hides a failure" in said(test)
+    assert "Failure of 2.CL" in said(test)
+    assert "hides" not in said(cmr.cjs_gof(cmr.datasets.dippers()))
