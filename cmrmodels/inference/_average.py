@@ -59,7 +59,7 @@ class Average:
         found = dict(zip(COLUMNS, (self.estimate, self.se, lower, upper, self.estimable), strict=True))
         notes = np.full(len(lower), "", object)
         for row in np.flatnonzero((self.left_out > 0) | (self.on_boundary > 0) | ~self.estimable):
-            notes[row] = self._note(row)
+            notes[row] = self._note(int(row))
         return {**found, "weight": self.weight, "note": notes}
 
     def _note(self, row: int) -> str:
@@ -182,7 +182,7 @@ def average_coefficients(
     columns = [fit.model._columns.query("not random") for fit in fits.values()]
     known = pd.concat(columns).drop_duplicates("name")
     known = known.iloc[np.argsort(pd.factorize(known["param"])[0], kind="stable")].set_index("name")
-    _check_links(fits)
+    _check_meanings(fits)
     estimates, errors = np.zeros((2, len(fits), len(known)))
     present = np.zeros(estimates.shape, bool)
     for number, fit in enumerate(fits.values()):
@@ -202,10 +202,19 @@ def average_coefficients(
     return table
 
 
-def _check_links(fits: Mapping[str, Results]) -> None:
+def _check_meanings(fits: Mapping[str, Results]) -> None:
+    """A coefficient's name must stand for the same thing in every model."""
     links: dict[str, str] = {}
+    rules: dict[str, Any] = {}
     for fit in fits.values():
         for name, predictor in fit.model._likelihood.layout.predictors.items():
+            if not predictor.component.terms.names:
+                continue
+            if (own := fit.model._spec.fixed.get(name)) != rules.setdefault(name, own):
+                raise ModelError(
+                    f"The models fix {name} in different places, which changes what its coefficients refer to. "
+                    "Average predict() instead."
+                )
             if (link := predictor.component.link.name) != links.setdefault(name, link):
                 raise ModelError(
                     f"{name} has the {links[name]} link in one model and the {link} link in another, so its "

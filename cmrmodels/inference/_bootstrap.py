@@ -1,5 +1,6 @@
 """Parametric and nonparametric bootstraps."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from functools import cached_property
@@ -18,7 +19,7 @@ from cmrmodels.core._target import Target, report
 from cmrmodels.core._uncertainty import BOUNDARY, EXTREME
 from cmrmodels.exceptions import CMRWarning, ConvergenceWarning, ModelError
 from cmrmodels.inference._parallel import Failure, check_count
-from cmrmodels.inference._replicates import Replicates, Streams
+from cmrmodels.inference._replicates import Streams, commonest
 from cmrmodels.inference._resample import Replicate, Resampler
 
 # Above this share of failed replicates, those that are left may not stand for all.
@@ -41,7 +42,8 @@ class Bootstrap:
     failures : dict
         The reason for each replicate that failed, by its number.
     params : DataFrame
-        The coefficients of each other replicate. One that went to a boundary is infinite.
+        The coefficients of each other replicate. One that went to a boundary is infinite. Those of ``N`` include the
+        chance variation in the number seen, as ``predict("N")`` does.
     llf, random_sd
         The replicates' log-likelihoods, and the standard deviations of their random terms.
 
@@ -67,7 +69,7 @@ class Bootstrap:
     def _params(self) -> Array:
         slopes, surface = self.results._coefficients.slopes, self.results.model._surface
         known = self.results.params.notna().to_numpy()
-        values = np.where(known, np.array([own.z for own in self._replicates]) @ slopes.T, np.nan)
+        values = np.where(known, np.array([own.z_sizes for own in self._replicates]) @ slopes.T, np.nan)
         for row, own in zip(values, self._replicates, strict=True):
             if not self._as_fitted(own):
                 loose = known & own.uncertainty.leaks(slopes, own.uncertainty.flat)
@@ -104,7 +106,8 @@ class Bootstrap:
     @property
     def bse(self) -> pd.Series:
         """The standard deviation of each coefficient. It is NaN if any replicate is infinite."""
-        return self.table()["se"].iloc[: len(self.results.params)].rename(None)
+        # No interval is wanted, so take one that any number of replicates can give.
+        return self.table(alpha=0.9)["se"].iloc[: len(self.results.params)].rename(None)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Percentile intervals of the coefficients."""
@@ -165,7 +168,7 @@ class Bootstrap:
         if np.isinf(self._params).any():
             lines.append("* A coefficient that is infinite in some replicate has no se. predict() gives finite values.")
         if self.failures:
-            lines.append(f"* {len(self.failures):,} failed: {Replicates([], self.failures).reasons()}")
+            lines.append(f"* {len(self.failures):,} failed: {commonest(self.failures)}")
         if self.results.c_hat != 1:
             lines.append(f"* Nothing here is inflated by c-hat = {self.results.c_hat:.3g}.")
         return "\n".join(lines)
@@ -210,6 +213,13 @@ def _with_chance(target: Target, values: Array, variance: Array | float, rng: np
 
 def _summarise(table: pd.DataFrame, draws: Array, alpha: float) -> pd.DataFrame:
     check_alpha(alpha)
+    if len(draws) < (needed := math.ceil(2 / alpha - 1 - 1e-9)):
+        warnings.warn(
+            f"The range of {len(draws)} replicates is narrower than a {100 * (1 - alpha):g}% interval, which needs at "
+            f"least {needed}. Raise n_boot.",
+            CMRWarning,
+            stacklevel=3,
+        )
     counts = (~np.isnan(draws)).sum(axis=0)
     valid = table["se"].notna().to_numpy() & (counts >= max(len(draws) / 2, 2))
     # Order statistics, since nothing can be interpolated next to an infinite value. NaN sorts last.
@@ -241,7 +251,7 @@ def bootstrap(
         warnings.warn(message, CMRWarning, stacklevel=3)
     streams = Streams.of(seed)
     found = Bootstrap(results, method, Resampler(results, method == "parametric", streams).run(n_boot, n_jobs), streams)
-    message = f"{len(found.failures):,} of {n_boot:,} replicates failed: {Replicates([], found.failures).reasons()}"
+    message = f"{len(found.failures):,} of {n_boot:,} replicates failed: {commonest(found.failures)}"
     if len(found.failures) > n_boot - 2:
         raise ModelError(message)
     if len(found.failures) > _MOST_FAILURES * n_boot:

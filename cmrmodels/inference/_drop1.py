@@ -32,7 +32,9 @@ def drop1(results: Results, *, n_jobs: int = 1) -> pd.DataFrame:
     """The table of `Results.drop1`."""
     if not results.converged:
         raise ModelError("This fit is not at its maximum, so its terms cannot be tested. Try fit(restarts=50).")
-    terms = [(name, entry) for name in results.model.formulas for entry in _outermost(results.model, name)]
+    # The terms of N say only which groups have a size of their own, which is no hypothesis about the population.
+    params = [name for name in results.model.formulas if name != results.model._likelihood.size_name]
+    terms = [(name, entry) for name in params for entry in _outermost(results.model, name)]
     found = run_tasks(partial(_fit_without, results), terms, n_jobs=n_jobs, label="Dropping terms")
     criterion = "aicc" if results.c_hat == 1 else "qaicc"
     rows = [_test(results, own, random=entry[1]) for (_, entry), own in zip(terms, found, strict=True)]

@@ -3,11 +3,12 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
-from cmrmodels._util import check_choice, listing
+from cmrmodels._util import check_choice, listing, suggest
 from cmrmodels.core._estimate import Estimate, estimate
-from cmrmodels.core._model import Model
+from cmrmodels.core._model import _DATA_KEYWORDS, Model
 from cmrmodels.core._results import Results
 from cmrmodels.core._specify import Specification
 from cmrmodels.data._encounters import Encounters
@@ -32,6 +33,7 @@ def fit_set(
     criterion: str = "aicc",
     c_hat: Any = None,
     count_c_hat: bool = False,
+    restarts: int | None = None,
     n_jobs: int = 1,
     **options: Any,
 ) -> ModelSet:
@@ -56,6 +58,8 @@ def fit_set(
         More models than this are refused before any is fitted.
     criterion, c_hat, count_c_hat
         As for `ModelSet`.
+    restarts : int, optional
+        As for ``fit``, for every model.
     n_jobs : int
         The number of workers, or -1 for all that joblib's back end has.
     **options
@@ -72,8 +76,13 @@ def fit_set(
     """
     if not (isinstance(family, type) and issubclass(family, Model)):
         raise ModelError(f"fit_set(family, formulas, data) takes a family such as cmr.CJS first, got {family!r}.")
+    for name in sorted(options.keys() - {*_MODEL_OPTIONS, *_DATA_KEYWORDS}):
+        known = [*(fit_set.__kwdefaults__ or ()), *_MODEL_OPTIONS, *_DATA_KEYWORDS]
+        raise ModelError(f"There is no option {name!r}. {suggest(name, known)}")
     check_count("max_models", max_models)
     check_choice("criterion", criterion, CRITERIA)
+    if restarts is not None:
+        check_count("restarts", restarts, 0)
     wanted = candidates(formulas, [*(p.name for p in family.parameters), "pi"], subsets, keep, max_models)
     shared = Specification(**{name: value for name in _MODEL_OPTIONS if (value := options.pop(name, None)) is not None})
     data = family._as_data(data, options)
@@ -89,7 +98,8 @@ def fit_set(
         else:
             models.append((name or model.formula, model))
     models = [models[number] for number in without_repeats((name, model.formulas) for name, model in models)]
-    found = run_tasks(fit_quietly, [model for _, model in models], n_jobs=n_jobs, label="Fitting models")
+    task = partial(fit_quietly, restarts=restarts)
+    found = run_tasks(task, [model for _, model in models], n_jobs=n_jobs, label="Fitting models")
     fits = {}
     for (name, model), own in zip(models, found, strict=True):
         if isinstance(own, Failure):
@@ -110,9 +120,9 @@ def fit_set(
     return result
 
 
-def fit_quietly(model: Model) -> Estimate:
+def fit_quietly(model: Model, restarts: int | None = None) -> Estimate:
     """A worker sends back this alone, since results would bring a copy of the data with them."""
-    return estimate(model._likelihood, model._surface, None, MAXITER, None)
+    return estimate(model._likelihood, model._surface, None, MAXITER, restarts)
 
 
 def _specification(shared: Specification, formulas: Formulas, everyone: list[Formulas]) -> Specification:

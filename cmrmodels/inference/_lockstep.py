@@ -16,11 +16,14 @@ from cmrmodels.core._likelihood import Likelihood
 from cmrmodels.core._newton import _ONSET, FIRST_WEIGHT, Surface
 from cmrmodels.core._uncertainty import EXTREME, Uncertainty, basis
 from cmrmodels.core.autodiff._curvature import pull_back
-from cmrmodels.core.autodiff._traced import Input, Traced, value_of
+from cmrmodels.core.autodiff._traced import Input, Traced, Values, value_of
 
 _LAST_WEIGHT, _TOLERANCE, _STEP = 3e-8, 1e-6, 1e-4
 # A curvature below the first is flat, one above the second is not, and one between them is in doubt.
 _FLAT, _CURVED = 1e-5, 1e-3
+# A value that the data press against its boundary ends further out than this. Two that stop halfway may merely share
+# the pressure, as when only the product of two probabilities must be 0.
+_ARRIVED = 11.0
 _LENGTHS = np.array([1, 4, 0.4, 0.1, 0.01])
 # Coefficients × cells. Above this, differences of the score cost more than the overhead that they save.
 _LARGEST = 2000
@@ -32,6 +35,18 @@ class Top(NamedTuple):
     uncertainty: Uncertainty
 
 
+def _work(likelihood: Likelihood) -> int:
+    return likelihood.coordinates.size * likelihood.layout.n_pools * likelihood.layout.source.data.n_occasions
+
+
+def block_size(likelihood: Likelihood) -> int:
+    """How many replicates to fit at once: enough to share the cost of the slowest, few enough for the memory.
+
+    It depends on the model alone, so that no result depends on the number of workers.
+    """
+    return min(50 * _LARGEST // _work(likelihood), 500)
+
+
 def applies(likelihood: Likelihood, surface: Surface) -> bool:
     """Whether the model is small and smooth, and its design serves whatever cells a replicate may need."""
     layout, coordinates = likelihood.layout, likelihood.coordinates
@@ -41,7 +56,7 @@ def applies(likelihood: Likelihood, surface: Surface) -> bool:
         and likelihood.size_name is None
         and surface.limits is None
         and not (surface.warped or coordinates.random.any())
-        and 0 < coordinates.size * layout.n_pools * layout.source.data.n_occasions <= _LARGEST
+        and 0 < _work(likelihood) <= _LARGEST
         and all(p.component.link.open and not p.built.unknown.any() for p in layout.predictors.values())
         and not any(coordinates.unspanned(name, p).any() for name, p in layout.predictors.items())
     )
@@ -71,7 +86,8 @@ class Lockstep:
         }
         survey = replace(self._likelihood.pool_survey.pools(np.tile(np.arange(pools), len(z))), statistics=counts)
         tape: list[Traced] = []
-        theta, inputs = {}, []
+        theta: dict[str, Values] = {}
+        inputs: list[tuple[Input, Array]] = []
         for (name, scenario), piece in self._pieces.items():
             design = self._designs[name, scenario]
             eta = np.matmul(z, design.transpose(1, 0, 2)).reshape(design.shape[1], -1)
@@ -81,8 +97,8 @@ class Lockstep:
             )
             eta = eta if offset is None else eta + offset
             if score:
-                inputs.append((eta := Input(eta, tape, piece.basis), design))
-            real = replace(piece, fixed=fixed, used=used).real(eta)  # type: ignore[arg-type]
+                inputs.append((Input(eta, tape, piece.basis), design))
+            real = replace(piece, fixed=fixed, used=used).real(inputs[-1][0] if score else eta)  # type: ignore[arg-type]
             recapture = piece.component.parameter.recapture
             theta |= {recapture: real} if recapture else {}
             theta |= {} if scenario else {name: real}
@@ -158,7 +174,10 @@ class Lockstep:
         if (np.abs(values[~curved]) > _FLAT).any() or (self._likelihood.family.multimodal and not curved.all()):
             return None
         flat = free = vectors[:, ~curved]
-        extreme = np.abs(self._surface.rows @ z - self._surface.centre) > EXTREME
+        away = np.abs(self._surface.rows @ z - self._surface.centre)
+        extreme = away > EXTREME
+        if flat.size and (extreme & (away < _ARRIVED)).sum() > 1:
+            return None
         if flat.size and extreme.any():
             # The penalty keeps a ridge in the interior, so a flat direction that moves an extreme cell is a boundary.
             moves = self._surface.rows[extreme] @ flat

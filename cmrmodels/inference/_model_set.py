@@ -3,6 +3,7 @@
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from numbers import Real
 from os import PathLike
 from types import MappingProxyType
 from typing import Any
@@ -196,7 +197,7 @@ class ModelSet(Mapping[str, Results]):
 
     def confidence_set(self, level: float = 0.95) -> "ModelSet":
         """The fewest best models whose weights add up to `level`, as a set of their own."""
-        if not 0 < level <= 1:
+        if not (isinstance(level, Real) and 0 < float(level) <= 1):
             raise ModelError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
         weights, new = self.weights, self._changed()
         weights = weights[(weights.cumsum() - weights < level - 1e-12) | (level == 1)]

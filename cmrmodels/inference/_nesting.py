@@ -72,11 +72,11 @@ class _Screen:
                 return False
             for variable in predictor.component.terms.variables:
                 kind = predictor.component.kinds[variable]
+                # A covariate of units cannot stand in for one of time, nor the other way round.
+                rivals = {r: k for r, k in other.component.kinds.items() if {k, kind} != {"unit", "time"}}
                 if variable not in other.grid and not any(
-                    self._stands_in(outer.source, rival, variable)
-                    if kind == rival_kind == "unit"
-                    else rival_kind != "unit"
-                    for rival, rival_kind in other.component.kinds.items()
+                    rival_kind != "unit" or (kind == "unit" and self._stands_in(outer.source, rival, variable))
+                    for rival, rival_kind in rivals.items()
                 ):
                     return False
         return True

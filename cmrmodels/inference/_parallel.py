@@ -1,18 +1,20 @@
 """Long work: many independent tasks on joblib, with a progress bar where somebody is watching."""
 
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import joblib
 import numpy as np
-from tqdm.auto import tqdm
 
 from cmrmodels.exceptions import CMRError, ModelError
 
 # Every chunk carries the data with it, so there are just enough of them to even out the load and move the bar.
 _CHUNKS_PER_WORKER = 8
+# Work that is done sooner shows no bar.
+_QUIET_SECONDS = 0.5
 
 
 @dataclass(frozen=True)
@@ -59,11 +61,19 @@ def run_tasks(
         return [value for chunk in chunks for value in chunk]
     values: list[Any] = []
     sizes = [1] * len(items) if sizes is None else sizes
-    with tqdm(total=sum(sizes), desc=label, delay=0.5, leave=False, smoothing=0.05) as bar:
+    with _progress_bar(sum(sizes), label) as bar:
         for chunk in chunks:
             bar.update(sum(sizes[len(values) : len(values) + len(chunk)]))
             values += chunk
     return values
+
+
+def _progress_bar(total: int, label: str) -> Any:
+    with warnings.catch_warnings():
+        # In a notebook without widgets the import warns, although the bar that it falls back on serves as well.
+        warnings.simplefilter("ignore")
+        from tqdm.auto import tqdm
+    return tqdm(total=total, desc=label, delay=_QUIET_SECONDS, leave=False, smoothing=0.05)
 
 
 def _run_chunk(task: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:

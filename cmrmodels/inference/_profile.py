@@ -199,7 +199,9 @@ class _Profiler:
         return np.nan
 
 
-def profile(results: Results, name: Any = None, newdata: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+def profile(
+    results: Results, name: Any = None, newdata: Any = None, *, alpha: float = 0.05, n_jobs: int = 1
+) -> pd.DataFrame:
     """The table of `Results.profile`."""
     check_alpha(alpha)
     if not results.converged:
@@ -213,7 +215,7 @@ def profile(results: Results, name: Any = None, newdata: Any = None, *, alpha: f
     else:
         table, quantities, back = _of_coefficients(results, profiler, name)
     ends = np.full((2, len(table)), np.nan)
-    found = run_tasks(profiler.interval, list(quantities.values()), n_jobs=1, label="Profiling")
+    found = run_tasks(profiler.interval, list(quantities.values()), n_jobs=n_jobs, label="Profiling")
     for row, own in zip(quantities, found, strict=True):
         if isinstance(own, Failure):
             raise ModelError(own.reason)
@@ -262,10 +264,11 @@ def _of_target(results: Results, profiler: _Profiler, name: str, target: Target)
     z, link, table = results._estimate.z, target.link, results._report(target)
     with np.errstate(all="ignore"):
         if np.any(target.extra_variance(z) > 0):
+            full = name == "N" and any(parameter.name == "N" for parameter in results.model.parameters)
             raise ModelError(
                 f"{name!r} depends on which units happened to be seen, and not on the parameters alone, so it has no "
                 f"profile. Use bootstrap().derived({name!r})"
-                + (", or name N in the formula for the full likelihood." if name == "N" else ".")
+                + (", or name N in the formula for the full likelihood." if full else ".")
             )
         rows = np.flatnonzero(table["estimable"] & (table["se"] != 0)).tolist()
         quantities = {

@@ -47,8 +47,12 @@ class Replicates(NamedTuple):
     failures: dict[int, str]
 
     def reasons(self) -> str:
-        """The commonest reasons for failure, with their counts."""
-        return " ".join(f"{n} × {reason}" for reason, n in Counter(self.failures.values()).most_common(3))
+        return commonest(self.failures)
+
+
+def commonest(failures: dict[int, str]) -> str:
+    """The commonest reasons for failure, with their counts."""
+    return " ".join(f"{n} × {reason}" for reason, n in Counter(failures.values()).most_common(3))
 
 
 def run_replicates(

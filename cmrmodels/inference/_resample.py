@@ -24,9 +24,6 @@ from cmrmodels.inference import _lockstep
 from cmrmodels.inference._parallel import Failure, attempt, run_tasks
 from cmrmodels.inference._replicates import MAXITER, NOT_CONVERGED, Streams, warm_start
 
-# Replicates that are fitted side by side. It is fixed, so that no result depends on the number of workers.
-_BLOCK = 125
-
 
 @dataclass(frozen=True, eq=False)
 class Replicate:
@@ -47,7 +44,8 @@ class Resampler:
     def run(self, n: int, n_jobs: int) -> list[Replicate | Failure]:
         if not _lockstep.applies(self.likelihood, self.results.model._surface):
             return run_tasks(self.one, range(n), n_jobs=n_jobs, label="Bootstrap")
-        blocks = [range(start, min(start + _BLOCK, n)) for start in range(0, n, _BLOCK)]
+        size = _lockstep.block_size(self.likelihood)
+        blocks = [range(start, min(start + size, n)) for start in range(0, n, size)]
         found = run_tasks(self.block, blocks, n_jobs=n_jobs, label="Bootstrap", sizes=list(map(len, blocks)))
         return [
             each
@@ -114,7 +112,9 @@ class Resampler:
         # What the replicate has no cell for, such as a level that was not drawn, is as free as a ridge.
         unseen = self._from_columns @ _null_columns(own)
         unseen = unseen[:, np.abs(unseen).max(axis=0, initial=0) > 1e-7]
-        flat, free = (basis(np.hstack([back @ part, unseen])) for part in (uncertainty.flat, uncertainty.free))
+        flat, free = (
+            basis(np.hstack([back @ _substantial(part), unseen])) for part in (uncertainty.flat, uncertainty.free)
+        )
         # A random effect keeps its own prediction, with the replicate's error in predicting its own effect.
         home = back @ z + results._estimate.z - truth
         sizes = home if self.likelihood.size_name is None else self._sizes(model._likelihood, z, back, home, rng)
@@ -195,6 +195,14 @@ def _gather(cells: Array, weights: Array, shape: tuple[int, int], values: Array)
     """Weighted sums along the last axis, into replicates × pools."""
     sums = [np.bincount(cells, weights * row, shape[0] * shape[1]) for row in values.reshape(-1, len(cells))]
     return np.reshape(sums, values.shape[:-1] + shape)
+
+
+def _substantial(directions: Array) -> Array:
+    """Without the rounding noise that a variance of 0 leaves: it is a flat direction, but moves no coefficient."""
+    if not directions.size:
+        return directions
+    vectors, lengths, _ = np.linalg.svd(directions, full_matrices=False)
+    return vectors[:, lengths > 1e-3]
 
 
 def _null_columns(coordinates: Coordinates) -> Array:
