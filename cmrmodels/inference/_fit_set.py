@@ -76,9 +76,9 @@ def fit_set(
     """
     if not (isinstance(family, type) and issubclass(family, Model)):
         raise ModelError(f"fit_set(family, formulas, data) takes a family such as cmr.CJS first, got {family!r}.")
-    for name in sorted(options.keys() - {*_MODEL_OPTIONS, *_DATA_KEYWORDS}):
+    for option in sorted(options.keys() - {*_MODEL_OPTIONS, *_DATA_KEYWORDS}):
         known = [*(fit_set.__kwdefaults__ or ()), *_MODEL_OPTIONS, *_DATA_KEYWORDS]
-        raise ModelError(f"There is no option {name!r}. {suggest(name, known)}")
+        raise ModelError(f"There is no option {option!r}. {suggest(option, known)}")
     check_count("max_models", max_models)
     check_choice("criterion", criterion, CRITERIA)
     if restarts is not None:

@@ -57,7 +57,7 @@ def applies(likelihood: Likelihood, surface: Surface) -> bool:
         and surface.limits is None
         and not (surface.warped or coordinates.random.any())
         and 0 < _work(likelihood) <= _LARGEST
-        and all(p.component.link.open and not p.built.unknown.any() for p in layout.predictors.values())
+        and all(p.component.link.open for p in layout.predictors.values())
         and not any(coordinates.unspanned(name, p).any() for name, p in layout.predictors.items())
     )
 

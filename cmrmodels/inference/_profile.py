@@ -178,8 +178,9 @@ class _Profiler:
                 raise ModelError("The profile found a higher likelihood than the fit's. Refit with fit(restarts=50).")
             root = np.sqrt(max(deviance, 0) / self.c_hat)
             step = (self.bar - root) * self.c_hat * root / tension if tension > 1e-9 / scale else np.inf
-            if abs(root - self.bar) < 1e-3 or outer - inner < 1e-5 * scale:
-                return side * (reached + (step if abs(step) < 0.01 * scale else 0)) if top.converged else np.nan
+            close = abs(step) < 0.01 * scale
+            if abs(root - self.bar) < (1e-3 if close else 1e-5) or outer - inner < 1e-5 * scale:
+                return side * (reached + (step if close else 0)) if top.converged else np.nan
             if root > self.bar:
                 outer = anchor
             elif reached > limit - 1e-6 or (anchor >= furthest and anchor - reached < scale):
