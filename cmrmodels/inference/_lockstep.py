@@ -18,7 +18,7 @@ from cmrmodels.core._uncertainty import EXTREME, Uncertainty, basis
 from cmrmodels.core.autodiff._curvature import pull_back
 from cmrmodels.core.autodiff._traced import Input, Traced, Values, value_of
 
-_LAST_WEIGHT, _TOLERANCE, _STEP = 3e-8, 1e-6, 1e-4
+_LAST_WEIGHT, _TOLERANCE, _STEP, _CREEP = 3e-8, 1e-6, 1e-4, 0.02
 # A curvature below the first is flat, one above the second is not, and one between them is in doubt.
 _FLAT, _CURVED = 1e-5, 1e-3
 # A value that the data press against its boundary ends further out than this. Two that stop halfway may merely share
@@ -135,6 +135,7 @@ class Lockstep:
         count = next(iter(self._counts.values())).shape[-2]
         found: list[Top | None] = [None] * count
         active, z, weight = np.arange(count), np.tile(start, (count, 1)), np.full(count, FIRST_WEIGHT)
+        moved = np.full(count, np.inf)
         for _ in range(40):
             with np.errstate(all="ignore"):
                 llf, score, information = self._derivatives(z, active)
@@ -144,13 +145,15 @@ class Lockstep:
             done = sound & (weight <= _LAST_WEIGHT) & (slope < _TOLERANCE)
             for at, values, vectors in zip(np.flatnonzero(done), *np.linalg.eigh(information[done]), strict=True):
                 found[active[at]] = self._conclude(z[at], llf[at], values, vectors)
-            weight = np.where(slope < weight, np.maximum(weight / 100, _LAST_WEIGHT), weight)
+            # Along a curved ridge the penalty keeps a replicate creeping, and its slope never quite settles.
+            weight = np.where((slope < weight) | (moved < _CREEP), np.maximum(weight / 100, _LAST_WEIGHT), weight)
             going = sound & ~done
             if not going.any():
                 break
             gradient, information = score + weight[:, None] * force, information + weight[:, None, None] * bend
-            active, weight = active[going], weight[going]
-            z = self._step(z[going], active, weight, gradient[going], information[going])
+            active, weight, before = active[going], weight[going], z[going]
+            z = self._step(before, active, weight, gradient[going], information[going])
+            moved = np.abs(z - before).max(axis=1)
         return found
 
     def _step(self, z: Array, active: Array, weight: Array, gradient: Array, information: Array) -> Array:
