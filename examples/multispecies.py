@@ -2,11 +2,16 @@
 
 Five invented species encrust shells in six formations. Two are congeners that often cannot be told apart, and one
 arrives only in the third formation. Needs the extras ``bayes`` and ``plot``, and writes multispecies.png.
+
+The run is cut short to take seconds, so it warns that it has too few draws, and its intervals are rough. For results
+to report, set SETTINGS to {}: the defaults take minutes.
 """
 
 import pandas as pd
 
 import cmrmodels as cmr
+
+SETTINGS = {"draws": 80, "tune": 80, "chains": 2, "target_accept": 0.8, "n_jobs": 1}
 
 formations = ["A", "B", "C", "D", "E", "F"]
 abundance = pd.DataFrame(
@@ -43,7 +48,7 @@ model = cmr.MultispeciesOccupancy(
     # Suppose that museum collections hold the rare species from every formation.
     known_present=pd.DataFrame({"Cus_rarus": 1}, index=formations),
 )
-post = model.sample(seed=1)
+post = model.sample(seed=1, **SETTINGS)
 print(post.summary(), end="\n\n")
 
 density = abundance * occupancy

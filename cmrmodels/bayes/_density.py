@@ -11,12 +11,13 @@ from cmrmodels.core._estimate import _impossible
 from cmrmodels.core._laplace import RandomEffects
 from cmrmodels.core._likelihood import Likelihood
 from cmrmodels.core._mixtures import ordered
-from cmrmodels.core._newton import FIRST_WEIGHT, Maximum, Surface
+from cmrmodels.core._newton import FIRST_WEIGHT, Maximum, Surface, climb
 from cmrmodels.core._objective import Derivatives
-from cmrmodels.core._search import default_start, first_climb, scattered, search
+from cmrmodels.core._search import default_start, first_climb, scattered
 
 # A lower peak of the posterior matters if its log density is within this of the highest.
 _RIVAL = 4.0
+_RESTARTS = (1.0, 2.0) * 3
 
 
 class Joint:
@@ -59,8 +60,9 @@ class Density:
     are rotated (`rotation`) so that the data inform on them separately, with the information `h` and the score `b` at
     0. Given σ, one of them is then about normal with variance s² = 1 / (h + 1/σ²) and mean b s², and x measures it
     from that mean in units of s. With h = 0 this is the non-centred form u = σ x. The more the data say, the closer it
-    comes to the centred form, so neither few nor many data make a funnel. The fixed coordinates are measured from
-    their approximate mean given the effects, ``centre + follow @ effects``, in units of `spread`.
+    comes to the centred form, so neither few nor many data make a funnel. `mix` takes out the correlation between
+    the terms. The fixed coordinates are measured from their approximate mean given the effects,
+    ``centre + follow @ effects``, in units of `spread`.
     """
 
     joint: Joint
@@ -68,6 +70,7 @@ class Density:
     spread: Array
     follow: Array
     rotation: Array
+    mix: Array
     h: Array
     b: Array
     term_of: Array
@@ -78,7 +81,7 @@ class Density:
         fixed, random = len(self.centre), self.joint.random
         sigma = np.exp(x[len(random) :])
         s = (self.h + sigma[self.term_of] ** -2.0) ** -0.5
-        effects = s * (self.b * s + x[fixed : len(random)])
+        effects = s * (self.b * s + self.mix @ x[fixed : len(random)])
         z = np.empty(len(random))
         z[~random], z[random] = self.centre + self.follow @ effects + self.spread @ x[:fixed], self.rotation @ effects
         return z, effects, s, sigma
@@ -86,8 +89,7 @@ class Density:
     def natural(self, x: Array) -> Array:
         """z, with its latent classes in order, and then each term's σ."""
         z, _, _, sigma = self._unpack(x)
-        swapped = ordered(self.joint.likelihood, z)
-        return np.concatenate([z if swapped is None else swapped, sigma])
+        return np.concatenate([_in_order(self.joint.likelihood, z), sigma])
 
     def __call__(self, x: Array) -> tuple[float, Array]:
         joint, random = self.joint, self.joint.random
@@ -108,7 +110,7 @@ class Density:
         # d log s / d log σ is the share of the prior in an effect's precision.
         by_sigma = by_effect * (effects + self.b * s**2) * share + standard**2 + share - 1
         by_sigma = np.bincount(self.term_of, by_sigma) + 1 - ratio**2
-        return value, np.concatenate([by_fixed @ self.spread, by_effect * s, by_sigma])
+        return value, np.concatenate([by_fixed @ self.spread, (by_effect * s) @ self.mix, by_sigma])
 
 
 def generic_point(likelihood: Likelihood, surface: Surface) -> Array:
@@ -125,8 +127,7 @@ def prepare(
     """The density, the x of its peak, and the z of any lower peaks that come close to it."""
     sigma, term_of = np.minimum(prior.scales / 2, 0.5), effects.term_of
     keep_order = _tells_classes_apart(Joint(likelihood, prior, sigma[term_of], False), surface)
-    start = default_start(likelihood, surface)
-    start = swapped if (swapped := ordered(likelihood, start)) is not None else start
+    start = _in_order(likelihood, default_start(likelihood, surface))
     z, rivals = start, []
     # The climbs stop while the barrier still holds them off any limit, which leaves the chains room to start.
     surface = replace(surface, last_weight=FIRST_WEIGHT / 10)
@@ -135,17 +136,39 @@ def prepare(
         surface = replace(surface, likelihood=joint)
         if (top := first_climb(surface, z, start, 100)) is None:
             raise _impossible(likelihood, start)
-        if not len(sigma):
-            # Restarts would mostly crawl along the edge where two classes meet, if they may not cross it.
-            found = search(surface, top, start, likelihood, 100, 0 if keep_order else None)
-            top, rivals = found.best, [other.z for other in found.others if other.value > found.best.value - _RIVAL]
+        # Restarts would mostly crawl along the edge where two classes meet, if they may not cross it.
+        if not len(sigma) and not keep_order:
+            top, *others = _peaks(surface, top, start)
+            rivals = [other.z for other in others]
         z, density = top.z, _around(joint, top, term_of, prior.scales)
         if len(sigma) and step < 3:
             # A step of EM towards the σ that the data suggest.
             s = (density.h + sigma[term_of] ** -2.0) ** -0.5
             sigma = np.sqrt(np.bincount(term_of, z[joint.random] ** 2 + s**2) / np.bincount(term_of))
-    rivals = [other if (swapped := ordered(likelihood, other)) is None else swapped for other in rivals]
+    best, *rivals = (_in_order(likelihood, peak) for peak in [z, *rivals])
+    rivals = [other for other in rivals if _apart(joint, best, other)]
     return density, np.concatenate([np.zeros(len(z)), np.log(sigma)]), rivals
+
+
+def _peaks(surface: Surface, first: Maximum, centre: Array) -> list[Maximum]:
+    """Where climbs from scattered points end, highest first. A fit's search would count equal peaks as one."""
+    rng, tops = np.random.default_rng(0), [first]
+    for spread in _RESTARTS:
+        start = scattered(surface, centre, rng, spread)
+        if start is not None and (top := climb(surface, start, 100)) is not None and top.converged:
+            tops.append(top)
+    tops.sort(key=lambda top: -top.value)
+    return [top for top in tops if top.value > tops[0].value - _RIVAL]
+
+
+def _apart(joint: Joint, best: Array, other: Array) -> bool:
+    """Whether a valley lies between two points. Climbs on one broad peak also end in different places."""
+    return min(joint.value(best + share * (other - best)) for share in (0.25, 0.5, 0.75)) < joint.value(other) - 1
+
+
+def _in_order(likelihood: Likelihood, z: Array) -> Array:
+    swapped = ordered(likelihood, z)
+    return z if swapped is None else swapped
 
 
 def _tells_classes_apart(joint: Joint, surface: Surface) -> bool:
@@ -177,7 +200,8 @@ def _around(joint: Joint, top: Maximum, term_of: Array, scales: Array) -> Densit
     peak, prior = top.z[random] @ rotation, joint.precision[random, random]
     # A score with next to no information behind it would carry the effect's mean away as σ grows.
     h = np.maximum(h, np.minimum(np.abs(peak) * prior / 3, 1))
+    between = (rotation.T @ left @ rotation) * (term_of[:, None] != term_of) / np.sqrt(np.outer(h + prior, h + prior))
+    mix = np.linalg.inv(np.linalg.cholesky(np.eye(len(h)) + between)).T
     follow = -spread @ cross @ rotation
-    return Density(
-        joint, top.z[fixed] - follow @ peak, spread, follow, rotation, h, (h + prior) * peak, term_of, scales
-    )
+    centre = top.z[fixed] - follow @ peak
+    return Density(joint, centre, spread, follow, rotation, mix, h, (h + prior) * peak, term_of, scales)

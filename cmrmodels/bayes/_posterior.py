@@ -126,8 +126,8 @@ class Posterior:
             return ""
         way_out = " The default links have no limits, with gamma or f in place of lambda and r in place of Brownie's f."
         return (
-            f"A step that is turned back at {' or at '.join(found)} also counts as a divergence. That slows the "
-            f"chains, but does not bias them.{way_out * bool(likelihood.limit_batches)}"
+            f"A step that is turned back at {' or at '.join(found)} also counts as a divergence. A few of those do "
+            f"no harm, but many keep the chains from moving.{way_out * bool(likelihood.limit_batches)}"
         )
 
     def _reached(self, peak: Array) -> bool:

@@ -215,7 +215,13 @@ def test_the_summary_says_where_the_prior_matters():
     assert "phi ~ normal(-2, 0.2)" in text
 
 
-def test_a_peak_that_no_chain_reached_is_noticed(dippers):
-    points = dippers._z.reshape(-1, 3)
-    assert dippers._reached(points.mean(axis=0) + points.std(axis=0))
-    assert not dippers._reached(points.mean(axis=0) + 6 * points.std(axis=0))
+class TwoPeaks(Coin):
+    def log_probability(self, theta, data):
+        return super().log_probability({"p": 4 * theta["p"] * (1 - theta["p"])}, data)
+
+
+@pytest.mark.parametrize(("centre", "warned"), [(0.0, True), (0.3, True), (4.0, False)])
+def test_a_peak_that_no_chain_reached_is_reported(centre, warned):
+    model = TwoPeaks(cmr.Histories({"ch": ["10", "01"], "freq": [200, 200]}))
+    text = str(sample(model, 30, priors={"p": (centre, 1)}).summary())
+    assert ("another peak" in text) == warned
