@@ -81,7 +81,7 @@ class GofTest:
     def __repr__(self) -> str:
         parts = [f"statistic = {self.statistic:{'.3f' if self.statistic < 1e9 else '.4g'}}"]
         if not math.isnan(self.df):
-            parts.append(f"df = {self.df:g}")
+            parts.append(f"df = {self.df:.10g}")
         parts.append(p_text(self.pvalue))
         if not math.isnan(self.c_hat):
             parts.append(f"c-hat = {self.c_hat:.3f}")
