@@ -59,5 +59,5 @@ def import_extra(module: str, extra: str) -> ModuleType:
     except ImportError as error:
         raise MissingExtraError(
             f"This needs {module.partition('.')[0]}, which comes with the extra '{extra}'. "
-            f'Install it with: pip install "cmrmodels[{extra}]" (in a clone: pip install ".[{extra}]")'
+            f'Install it from a copy of the repository with: pip install ".[{extra}]"'
         ) from error

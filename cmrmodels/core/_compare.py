@@ -76,8 +76,12 @@ def why_not_nested(small: Likelihood, large: Likelihood) -> str | None:
         link, wide_link = a.predictors[name].component.link, b.predictors[name].component.link
         if (~np.isnan(wide_fixed) & (fixed != wide_fixed) & used).any():
             return f"the larger one fixes {name} where the smaller does not"
-        free = used & np.isnan(fixed)
-        spanned = np.column_stack([x, offset - wide_offset])[free]
+        # Where only the smaller one fixes a value, the larger one's terms must be able to reach it, or approach it.
+        free, held = used & np.isnan(wide_fixed), ~np.isnan(fixed)
+        with np.errstate(all="ignore"):
+            eta = np.where(held, wide_link.forward(fixed), offset)
+        endless = np.where(np.isinf(eta), np.sign(eta), 0)
+        spanned = np.column_stack([x * ~held[:, None], np.where(endless, 0, eta - wide_offset), endless])[free]
         if link is not wide_link:
             # Across links, only a design that gives each of the smaller one's cells a value of its own will do.
             codes = group_rows(spanned.T, len(spanned))[0]

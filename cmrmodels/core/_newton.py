@@ -132,7 +132,7 @@ class _Point:
         return Maximum(
             self.z,
             self.value,
-            converged,
+            bool(converged),
             iterations,
             self.hessian,
             information,

@@ -17,6 +17,8 @@ from cmrmodels.core._objective import Derivatives, Objective
 LOOSE = 1.0
 # On a near-ridge the parameters cancel all but this share of each other's effect.
 _NEAR_RIDGE = 0.05
+# A cell is taken off its boundary to this distance from a typical predictor, to see what that costs.
+_PROBE = 6.0
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,7 @@ class Ridges:
                     yield tops[0].midway + side * direction / surface.reach(direction)
 
     def _ending_on_a_boundary(self) -> Iterator[tuple[int, Array]]:
-        """Sample cells that could leave their boundary at little cost if the others made way, and the way off it."""
+        """Sample cells on a boundary whose profile may rise again further in, and the way off it."""
         surface, top, flat = self._surface, self._top, self._vectors[:, self._flat]
         assert isinstance(surface.likelihood, Objective)
         away, stiff = surface.away(top.z)[0], self._values >= LOOSE
@@ -77,12 +79,14 @@ class Ridges:
             if way @ way < 1e-3:
                 continue
             direction = flat @ way / (way @ way)
-            z = top.z + direction * (surface.centre[cell] + 4 * np.sign(away[cell]) - surface.rows[cell] @ top.z)
+            z = top.z + direction * (surface.centre[cell] + _PROBE * np.sign(away[cell]) - surface.rows[cell] @ top.z)
             value, gradient = surface.likelihood.gradient(z)
             if value > -np.inf:
                 regained = ((gradient @ self._vectors[:, stiff]) ** 2 / self._values[stiff]).sum() / 2
-                # At a distance u from the boundary the loss is a u + b u²/2, and its slope in log u is a u + b u².
+                # At a distance u from the boundary the loss is a u + b u², and its slope in log u is a u + 2 b u².
                 bent = abs(gradient @ direction) - (top.value - value)
-                if regained > (1 - 2 * _NEAR_RIDGE) * bent > 0:
+                straight = top.value - value - bent
+                # The other parameters win back part of b. Does that parabola return to 0 by the far end, or nearly?
+                if bent > 0 and (regained - 0.97 * bent) * 2.5 * np.exp(_PROBE) > straight:
                     found += 1
                     yield cell, direction

@@ -1,6 +1,7 @@
 """New data from a model, and the counts that it expects."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from cmrmodels.data import Histories
 from cmrmodels.data._encounters import Encounters
 from cmrmodels.data._parse import NOT_SURVEYED
 from cmrmodels.data._rows import first_true, group_rows
+from cmrmodels.data._sample import Sample
 from cmrmodels.exceptions import ModelError
 
 _MOST_UNITS = 50_000_000
@@ -54,8 +56,7 @@ class Simulator:
 
     def draw(self, rng: np.random.Generator) -> Encounters:
         data = self._template
-        size = max(2_000_000 // data.n_occasions, 1)
-        symbols = np.hstack([self._symbols(self._rows[s : s + size], rng) for s in range(0, len(self._rows), size)])
+        symbols = np.hstack([self._symbols(sample, pools, rng) for sample, pools in self._blocks])
         seen, t = symbols == 1, np.arange(len(symbols))[:, None]
         end = np.full(len(self._rows), len(symbols))
         if data._is_marray:
@@ -73,12 +74,21 @@ class Simulator:
             new._units = new._units.assign(**{new._successes: seen.sum(axis=0)})
         return new
 
-    def _symbols(self, rows: Array, rng: np.random.Generator) -> Array:
+    @cached_property
+    def _blocks(self) -> list[tuple[Sample, Array]]:
+        """The units to draw for and their pools, a few million cells at a time."""
+        likelihood, size = self._likelihood, max(2_000_000 // self._template.n_occasions, 1)
+        blocks = []
+        for rows in np.split(self._rows, range(size, len(self._rows), size)):
+            sample = likelihood.histories.units(likelihood.history_of[rows])
+            blocks.append((replace(sample, removed=np.zeros(len(rows), bool)), likelihood.layout.pool_of[rows]))
+        return blocks
+
+    def _symbols(self, sample: Sample, pools: Array, rng: np.random.Generator) -> Array:
         likelihood = self._likelihood
-        sample, pools = likelihood.histories.units(likelihood.history_of[rows]), likelihood.layout.pool_of[rows]
-        sample = replace(sample, removed=np.zeros(len(rows), bool))
         must_be_seen = likelihood.family.conditional_on == "seen" and not self._whole
-        symbols, waiting = np.zeros(sample.symbols.shape, np.int8), np.arange(len(rows))
+        symbols, waiting = np.zeros(sample.symbols.shape, np.int8), np.arange(len(pools))
+        done = np.zeros(len(pools), bool)
         for attempt in range(200):
             # The few units that are seldom seen get many tries at once.
             tries = np.repeat(waiting, 1 if attempt < 3 else max(min(2**attempt, 200_000 // len(waiting)), 1))
@@ -91,7 +101,8 @@ class Simulator:
                 (drawn > 0).any(axis=0) if must_be_seen or likelihood.family.conditional_on == "first" else slice(None)
             )
             symbols[:, tries[good]] = drawn[:, good]
-            if not len(waiting := np.setdiff1d(waiting, tries[good])):
+            done[tries[good]] = True
+            if not len(waiting := np.flatnonzero(~done)):
                 return symbols
         raise ModelError("Some units are almost never seen under these parameters, so they cannot be simulated.")
 

@@ -74,7 +74,8 @@ class Uncertainty:
         """The standard errors and the status of quantities, from their gradients in the coordinates of `span`."""
         se = lengths(gradients @ self.root[span])
         status = np.where(extreme & (se > 50), BOUNDARY, ESTIMABLE)
-        flat = self.leaks(gradients, self.flat, span)
+        # A boundary that the likelihood meets with no slope is reached slowly, so its neighbours still move a little.
+        flat = self.leaks(gradients, self.flat, span, 0.01) | self.leaks(gradients, self.free, span)
         held = extreme & ~self.leaks(gradients, self.free, span, 0.03)
         status[flat] = np.where(held, BOUNDARY, INESTIMABLE)[flat]
         if self.pinned.shape[1]:

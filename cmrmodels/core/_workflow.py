@@ -47,18 +47,20 @@ class Workflow:
         """
         return later("inference._bootstrap").bootstrap(self, n_boot, method=method, seed=seed, n_jobs=n_jobs)
 
-    def profile(self, name: Any = None, newdata: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+    def profile(self, name: Any = None, newdata: Any = None, *, alpha: float = 0.05, n_jobs: int = 1) -> pd.DataFrame:
         """Profile-likelihood intervals, which also serve estimates on a boundary.
 
         Parameters
         ----------
         name : str or list of str, optional
-            A parameter such as ``"phi"``, for the rows of `predict`; or coefficients, by default all of them.
+            A parameter such as ``"phi"`` or a derived quantity, for the rows of `predict` or `derived`; or
+            coefficients, by default all of them.
         newdata : DataFrame, optional
             As for `predict`.
         alpha : float
+        n_jobs : int
         """
-        return later("inference._profile").profile(self, name, newdata, alpha=alpha)
+        return later("inference._profile").profile(self, name, newdata, alpha=alpha, n_jobs=n_jobs)
 
     def drop1(self, *, n_jobs: int = 1) -> pd.DataFrame:
         """A likelihood-ratio test for leaving out each term that no other term contains, allowing for c-hat."""

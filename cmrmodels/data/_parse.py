@@ -19,6 +19,7 @@ _LEADING_ZEROS = (
 
 def split_table(table: Any, unit_data: Any, labelled: bool) -> tuple[Array, Array, pd.DataFrame]:
     """The distinct histories, each row's number among them, and the other columns."""
+    has_labels = isinstance(table, pd.DataFrame | pd.Series)
     listed = isinstance(table, list | tuple) and not any(map(pd.api.types.is_list_like, table))
     if listed or (isinstance(table, pd.Series | pd.Index | np.ndarray) and table.ndim == 1):
         table = pd.DataFrame({"ch": table})
@@ -35,7 +36,7 @@ def split_table(table: Any, unit_data: Any, labelled: bool) -> tuple[Array, Arra
         patterns, codes = _parse_matrix(table)
         units = pd.DataFrame(index=table.index if isinstance(table, pd.DataFrame) else pd.RangeIndex(len(codes)))
     if unit_data is not None:
-        units = _join_units(units, as_frame(unit_data, "unit_data"), isinstance(table, pd.DataFrame))
+        units = _join_units(units, as_frame(unit_data, "unit_data"), has_labels)
     return patterns, codes, units.copy()
 
 
@@ -124,6 +125,8 @@ def _parse_matrix(table: Any) -> tuple[Array, Array]:
         raise DataError(
             f"A matrix of histories needs a row for each unit and a column for each occasion, got shape {matrix.shape}."
         )
+    if matrix.dtype == bool:
+        return distinct_patterns(matrix.view(np.int8))
     seen, missing = matrix == 1, matrix != matrix
     bad = ~(seen | missing | (matrix == 0))
     if bad.any():

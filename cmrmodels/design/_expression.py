@@ -52,6 +52,8 @@ def _namespace(source: Any, names: str) -> dict[str, Any]:
     return {name: getattr(source, name) for name in names.split()}
 
 
+# A spline or a polynomial is built before the size of the design can be checked.
+_MOST_BASIS = 200
 _STATEFUL = {name: TRANSFORMS[name] for name in ("bs", "cc", "cr", "center", "poly", "scale", "standardize")}
 _STATEFUL["te"] = _tensor_product
 _NUMPY = {name: value for name, value in vars(np).items() if isinstance(value, np.ufunc)} | _namespace(
@@ -260,6 +262,10 @@ class _Interpreter(ast.NodeVisitor):
         keywords = {str(keyword.arg): self.visit(keyword.value) for keyword in node.keywords}
         if any(function is stateful for stateful in _STATEFUL.values()):
             args = [arg.to_numpy(float) if isinstance(arg, pd.Series) else arg for arg in args]
+            sizes = [*args[1:2], keywords.get("df"), keywords.get("degree")]
+            basis = any(function is _STATEFUL[name] for name in ("bs", "cc", "cr", "poly"))
+            if basis and any(isinstance(size, int) and size > _MOST_BASIS for size in sizes):
+                raise FormulaError(f"{ast.unparse(node)!r} has too many columns: the limit is {_MOST_BASIS}.")
             keywords["_state"] = self.state.setdefault(number, {})
         value = function(*args, **keywords)
         value = getattr(value, "__wrapped__", value)

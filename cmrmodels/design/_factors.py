@@ -175,7 +175,8 @@ class Factor:
         assert variable.levels is not None
         used = variable.values[_any_to(reads, variable.values.shape)]
         self._all_levels = variable.levels
-        self.levels = variable.levels[np.bincount(used[used >= 0], minlength=len(variable.levels)) > 0]
+        read = np.bincount(used[used >= 0], minlength=len(variable.levels)) > 0
+        self.levels = variable.levels if read.all() else variable.levels[read]
 
     @property
     def unread_levels(self) -> list[Any]:

@@ -4,7 +4,7 @@ import re
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import formulaic
@@ -26,7 +26,7 @@ class Formula:
     offsets: tuple[Expression, ...] = ()
     random: tuple[Term, ...] = ()
 
-    @property
+    @cached_property
     def expressions(self) -> list[Expression]:
         return list(dict.fromkeys([*(e for term in self.terms + self.random for e in term), *self.offsets]))
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from typing import Literal
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,8 @@ BUILT_IN: dict[str, Kind] = {
     "mixture": "mixture",
 }
 _PLACES = {"unit": "the unit covariates", "time": "time_data", "varying": "the varying covariates"}
+# Data never change, so the models of a set share each unit covariate's codes.
+_ENCODED: WeakKeyDictionary[Encounters, dict[str, Variable]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,7 @@ class Source:
         self.starts = np.searchsorted(self.period_of, np.arange(len(self.period_labels)))
         self.clock = np.concatenate([[0], data._intervals.cumsum()])
         self._names = {"unit": set(data._units.columns), "time": set(data._time_data.columns), "varying": data._varying}
-        self._encoded: dict[str, Variable] = dict(self.columns)
+        self._encoded: dict[str, Variable] = {**_ENCODED.setdefault(data, {}), **self.columns}
 
     def axis(self, level: Level, span: Span, classes: int = 1) -> Axis:
         if level in ("unit", "class"):
@@ -92,7 +95,7 @@ class Source:
         if name not in self._encoded:
             kind = self.kind(name)
             if kind == "unit":
-                variable = encode(self.data._units[name], name)
+                variable = _ENCODED.setdefault(self.data, {})[name] = encode(self.data._units[name], name)
             elif kind == "time":
                 variable = encode(self.data._time_data[name], name)
                 variable = variable.having(variable.values.T)

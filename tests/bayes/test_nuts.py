@@ -22,7 +22,7 @@ def standard(x):
 
 def test_missing_extra_gives_the_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "nutpie", None)
-    with pytest.raises(cmr.MissingExtraError, match=r"cmrmodels\[bayes\]"):
+    with pytest.raises(cmr.MissingExtraError, match=r"pip install .\.\[bayes\]"):
         nuts(standard, 2)
 
 

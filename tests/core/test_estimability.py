@@ -247,3 +247,16 @@ def test_each_season_has_its_own_abundance_beside_a_boundary():
     )
     assert full.k_estimable == conditional.k_estimable + 5
     assert_allclose(full.derived("N")["estimate"], conditional.derived("N")["estimate"], rtol=0.01)
+
+
+def test_the_neighbours_of_a_boundary_that_is_met_with_no_slope():
+    counts = {"00000010": 2, "00000110": 1, "00000111": 2, "00001001": 2, "00010011": 1, "00100000": 2, "00101101": 2}
+    counts |= {"00110000": 2, "00110010": 1, "01000000": 1, "01001101": 1, "10000000": 1, "10110100": 1, "11001010": 1}
+    table = pd.DataFrame({"ch": list(counts), "freq": list(counts.values())})
+    res = fit("CJS", "phi ~ time, p ~ time", table)
+    phi = res.predict("phi").set_index("time")["estimate"]
+    held = [
+        fit("CJS", "phi ~ time, p ~ time", table, fixed={"phi": {4: phi[4] + step}}).llf for step in (-0.05, 0, 0.05)
+    ]
+    assert held[1] == pytest.approx(res.llf, abs=1e-5)
+    assert max(held[0], held[2]) < res.llf - 0.01

@@ -79,3 +79,17 @@ def test_a_share_fixed_at_zero():
 def test_inherited_methods_that_do_not_apply(method):
     with pytest.raises(cmr.ModelError):
         getattr(fit("CJS", "phi ~ 1", cmr.datasets.dippers()), method)()
+
+
+@pytest.mark.parametrize(
+    ("terms", "culprit"), [("size + time * C(size)", r"time:C\(size\)"), ("bs(size, df=20000)", "df=20000")]
+)
+def test_an_oversized_design_is_refused_with_its_term(terms, culprit):
+    with pytest.raises(cmr.CMRError, match=culprit):
+        cmr.CJS.from_formula({"phi": terms}, cmr.datasets.fossil_record(1000))
+
+
+def test_a_design_beyond_the_memory_is_refused_with_its_term(monkeypatch):
+    monkeypatch.setattr("cmrmodels.design._terms._memory", lambda: 1e5)
+    with pytest.raises(cmr.ModelError, match=r"too much for this machine.*bs\(size"):
+        cmr.CJS.from_formula("phi ~ time + bs(size, df=10)", cmr.datasets.fossil_record())

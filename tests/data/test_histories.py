@@ -205,3 +205,11 @@ def test_bad_counts(successes, trials):
 def test_bad_marrays(matrix):
     with pytest.raises(DataError):
         cmr.Histories.from_marray([20, 30], matrix)
+
+
+@pytest.mark.parametrize("table", [["10", "11"], np.array(["10", "11"]), {"ch": ["10", "11"]}, np.eye(2)])
+def test_histories_without_labels_take_those_of_the_covariates(table):
+    assert cmr.Histories(table, unit_data=pd.DataFrame({"x": [1, 2]}, ["a", "b"])).unit_data.index.tolist() == [
+        "a",
+        "b",
+    ]

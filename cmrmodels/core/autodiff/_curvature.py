@@ -52,7 +52,7 @@ def hessian(tape: list[Traced], size: int) -> Array:
 
 def _add_pair(pairs: Pairs, first: Basis, second: Basis, weight: Weight) -> None:
     key = (first, second) if first.serial <= second.serial else (second, first)
-    array = np.atleast_2d(weight)
+    array = weight if isinstance(weight, np.ndarray) and weight.ndim == 2 else np.atleast_2d(weight)
     if len(array) > 1 and first.length == second.length == 1:
         array = array.sum(axis=0, keepdims=True)
     pairs[key] = pairs[key] + array if key in pairs else array
