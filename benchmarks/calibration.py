@@ -1,12 +1,11 @@
 """Bias, the coverage of 95% intervals, and failures to converge, for every family on simulated data.
 
-    python benchmarks/calibration.py [--replicates 400] [--seed 1] [--n-jobs 1] [--only WORD]
+    python benchmarks/calibration.py [--replicates 500] [--seed 1] [--n-jobs 1] [--only WORD]
 
 The studies are in calibration_cases.py. A line of the output pools the rows of one quantity's table, such as survival
 in each interval:
 
-bias, median  The mean and the median of estimate − truth, in percent of the mean truth (in hundredths, for a quantity
-              that can be negative).
+bias, median  The mean and the median of estimate − truth, in percent of the mean truth.
 coverage      The percentage of rows whose interval holds the truth. A row with no interval is a miss: an estimate on a
               boundary, one that cannot be estimated, and every row of a fit that failed.
 ±             Monte Carlo standard errors, over data sets, since the rows of one are not independent.
@@ -72,7 +71,7 @@ def judge(rows: np.ndarray) -> dict[str, float]:
     truth, estimate, lower, upper = rows.transpose(1, 0, 2)
     # A truth that is a count can equal an end of the interval, but for rounding.
     covered = pd.DataFrame(100.0 * ((lower - 1e-9 <= truth) & (truth <= upper + 1e-9)))
-    error = pd.DataFrame(100 * (estimate - truth) / (1 if (truth < 0).any() else truth.mean()))
+    error = pd.DataFrame(100 * (estimate - truth) / truth.mean())
     error = error.where(np.isfinite(error))
     return {
         "bias": error.mean(axis=1).mean(),
@@ -106,7 +105,7 @@ def run(case: Case, replicates: int, seed: int, n_jobs: int) -> tuple[pd.DataFra
 
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--replicates", type=int, default=400, help="data sets for each case")
+    parser.add_argument("--replicates", type=int, default=500, help="data sets for each case")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--n-jobs", type=int, default=1)
     parser.add_argument("--only", default="", metavar="WORD", help="the cases whose names contain this")

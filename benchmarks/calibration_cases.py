@@ -185,7 +185,14 @@ CASES = [
         [*EXTINCTION, "p"],
         {"profile": (["phi"], 0.4), "bootstrap": (["phi"], 0.2)},
     ),
-    Case("CJS, random years", "phi ~ (1 | time), p ~ 1", random_years, ["phi", "phi median", "p", "sd"], share=0.5),
+    Case(
+        "CJS, random years",
+        "phi ~ (1 | time), p ~ 1",
+        random_years,
+        ["phi", "phi median", "p", "sd"],
+        {"profile": (["phi median"], 1)},
+        share=0.5,
+    ),
     Case("CJS, fixed years", "phi ~ time, p ~ 1", random_years, ["phi", "p"], share=0.5),
     Case("Seniority", "gamma ~ time, p ~ 1", changing, ["gamma", "p", "turnover", "origination_rate"]),
     Case("Pradel, time", "phi ~ time, gamma ~ time, p ~ 1", changing, ["phi", "gamma", "p", "lambda", "f", *NUMBERS]),
@@ -204,7 +211,7 @@ CASES = [
         "psi ~ 1, p ~ 1",
         partial(sites, n=40, visits=3, p=0.3, slope=0),
         OCCUPANCY,
-        {"profile": (["psi"], 1)},
+        {"profile": (["psi", "p"], 1)},
     ),
     Case(
         "DynamicOccupancy",
@@ -222,6 +229,7 @@ CASES = [
         "phi ~ 1, p ~ 1, leave ~ 1, stay_away ~ 1, N ~ season",
         partial(robust, stay_away=0.5),
         ["phi", "p", "leave", "stay_away", "N", "B"],
+        {"profile": (["phi"], 1)},
         share=0.5,
     ),
 ]
