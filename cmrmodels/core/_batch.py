@@ -71,7 +71,7 @@ class _Piece:
 
 
 class Batch:
-    """The designs of some pools. Its own coordinates are ``transform @ z``, or z itself if that is None.
+    """The designs of some pools. A small one works in z, and a large one in the coefficients that its pools need.
 
     A batch that is used only `once` is not worth much preparation.
     """
@@ -79,21 +79,23 @@ class Batch:
     def __init__(
         self, coordinates: Coordinates, predictors: dict[str, Predictor], pools: Array, classes: int, once: bool = False
     ) -> None:
-        self.classes, self.n = classes, len(pools)
+        self.classes, self.n, self._n_coordinates = classes, len(pools), coordinates.size
         self.pieces: dict[tuple[str, int], _Piece] = {}
         self._predictors = predictors
         entries = coordinates.size * len(pools) * max(len(p.used) for p in predictors.values())
         small = entries * max(coordinates.size / 80, 1) <= (_DENSE / 20 if once else _DENSE)
-        blocks, self.size = [], coordinates.size if small else 0
+        if entries > 10_000:
+            _keep_freed_memory()
+        self._blocks: list[tuple[slice, slice, Array]] = []
+        self.size = coordinates.size if small else 0
         for name, predictor in predictors.items():
             to_columns, span = coordinates.scalings[name].to_columns, coordinates.spans[name]
             places = [_as_slice(predictor.columns(s, pools)) for s in range(len(predictor.scenarios))]
             designs = [predictor.built.design.pools(place) for place in places]
             if not small:
                 live = np.flatnonzero(np.any([d.live_columns() for d in designs], axis=0) & to_columns.any(axis=1))
-                blocks.append(np.zeros((len(live), coordinates.size)))
-                blocks[-1][:, span] = to_columns[live]
                 span = slice(self.size, self.size + len(live))
+                self._blocks.append((span, coordinates.spans[name], to_columns[live]))
                 self.size = span.stop
             for scenario, (place, design) in enumerate(zip(places, designs, strict=True)):
                 if small:
@@ -109,14 +111,13 @@ class Batch:
                 self.pieces[name, scenario] = _Piece(
                     predictor.component, basis, offset, fixed, predictor.used[:, place]
                 )
-        self.transform = None if small else np.concatenate(blocks)
         self.pools = pools
 
     def values(
         self, z: Array, tape: list[Traced] | None = None, shifts: dict[str, Array] | None = None
     ) -> tuple[list[dict[str, Values]], list[tuple[_Piece, Traced]]]:
         """The parameters in each latent class, and the inputs of the tape. `shifts` are added to the predictors."""
-        local = z if self.transform is None else self.transform @ z
+        local = np.concatenate([block @ z[span] for _, span, block in self._blocks]) if self._blocks else z
         real, inputs = {}, []
         for (name, scenario), piece in self.pieces.items():
             eta: Values = piece.eta(local)
@@ -148,7 +149,12 @@ class Batch:
 
     def to_z(self, derivatives: Array) -> Array:
         """Derivatives along the first axis, from this batch's coordinates to the optimiser's."""
-        return derivatives if self.transform is None else self.transform.T @ derivatives
+        if not self._blocks:
+            return derivatives
+        out = np.zeros((self._n_coordinates, *derivatives.shape[1:]))
+        for own, span, block in self._blocks:
+            out[span] = block.T @ derivatives[own]
+        return out
 
 
 def _as_slice(index: Array) -> Array | slice:
@@ -175,8 +181,6 @@ def split(predictors: dict[str, Predictor], pools: Array, cells: int = _CELLS) -
     """Cut a list of pools into batches. A batch with many channels is cut further if its halves have fewer."""
     occasions = max(len(predictor.used) for predictor in predictors.values())
     count = -(-len(pools) * occasions // cells)
-    if len(pools) * occasions > 10_000:
-        _keep_freed_memory()
     wide = [p.built.design.channels for p in predictors.values() if p.built.design.n_channels > 24]
 
     def channels(start: int, stop: int) -> int:

@@ -1,4 +1,4 @@
-"""Cheap stand-ins for a large likelihood, on which most of the search is done. The last steps use the real one."""
+"""Cheap stand-ins for a large likelihood, on which most of the search is done. The real one checks the result."""
 
 import itertools
 import math

@@ -73,6 +73,12 @@ def _through_stand_in(
         return None
     coarse = replace(coarse, margin=3 * error)
     found, best = search(coarse, first, start, likelihood, maxiter, restarts), None
+    if error < 1e-5 and found.best.converged and surface.limits is None:
+        # Where value and slope agree to rounding error, so does the curvature, which costs ten times as much.
+        value, gradient = likelihood.objective.gradient(found.best.z)
+        gaps = np.append(gradient - coarse.likelihood.derivatives(found.best.z)[1], value - found.best.value)
+        if np.abs(gaps).max() < 1e-5:
+            return replace(found, best=replace(found.best, value=value))
     for top in [found.best, *(top for top in found.others[:2] if top.value > found.best.value - coarse.margin)]:
         # A boundary of the stand-in is taken over only if the stand-in is all but exact.
         z, weight = (top.z, top.weight) if error < 1e-2 else (top.midway, MIDWAY_WEIGHT)

@@ -13,6 +13,7 @@ import numpy as np
 
 from cmrmodels._util import Array
 from cmrmodels.core._likelihood import Cases, Likelihood
+from cmrmodels.core._newton import is_curved
 from cmrmodels.core._objective import Objective, Part
 from cmrmodels.data import Recoveries
 from cmrmodels.data._parse import NOT_SURVEYED
@@ -41,8 +42,11 @@ def null_space(likelihood: Likelihood, generic: Array, most: int) -> Array:
         spread = (vectors[:, ~null] / np.sqrt(values[~null])).T
         leverage = np.concatenate([((spread @ scores) ** 2).sum(axis=0) for scores in observed[: len(chosen)]])
         pools = np.concatenate([part.batch.pools for part in chosen])
-        for scores in _unit_scores(likelihood, _made_up(likelihood, pools, leverage), generic, fixed):
-            gram += scores @ scores.T
+        for made_up in _made_up(likelihood, pools, leverage):
+            for scores in _unit_scores(likelihood, made_up, generic, fixed):
+                gram += scores @ scores.T
+            if is_curved(gram, _ZERO * max(gram.trace(), 1)):
+                return np.zeros((len(generic), 0))
         values, vectors = np.linalg.eigh(gram)
         null = (values < _ZERO * max(values[-1], 1)) & (np.arange(len(values)) < most)
         basis = np.zeros((len(generic), null.sum()))
@@ -67,7 +71,8 @@ def _unit_scores(likelihood: Likelihood, parts: list[Part], z: Array, fixed: Arr
         yield np.where(usable, scores, 0) / np.where(usable, lengths, 1)
 
 
-def _made_up(likelihood: Likelihood, pools: Array, leverage: Array) -> list[Part]:
+def _made_up(likelihood: Likelihood, pools: Array, leverage: Array) -> Iterator[list[Part]]:
+    """Possible histories. If they are many a part of them comes first, and is often enough."""
     layout, condition = likelihood.layout, likelihood.family.conditional_on
     histories, size = likelihood.histories, layout.source.data.n_occasions
     first, last = layout.first, layout.last
@@ -93,9 +98,10 @@ def _made_up(likelihood: Likelihood, pools: Array, leverage: Array) -> list[Part
             seen |= start & (start.cumsum(axis=0) == 1) & ~(seen & start).any(axis=0)
         symbols = np.where(surveyed, seen, NOT_SURVEYED)
     possible = (symbols > 0).any(axis=0) | (condition is None)
-    sample = replace(histories, symbols=symbols[:, possible].astype(np.int8), removed=np.zeros(possible.sum(), bool))
-    cases = Cases(pool[possible], likelihood.describe(sample), np.ones(possible.sum()))
-    return likelihood.parts(cases, once=True)
+    early = np.random.default_rng(0).random(len(pool)) < (0.3 if len(chosen) > 2 and symbols.size > _CELLS / 2 else 1)
+    for own in (own for own in (possible & early, possible & ~early) if own.any()):
+        sample = replace(histories, symbols=symbols[:, own].astype(np.int8), removed=np.zeros(own.sum(), bool))
+        yield likelihood.parts(Cases(pool[own], likelihood.describe(sample), np.ones(own.sum())), once=True)
 
 
 def _recoveries(likelihood: Likelihood, pools: Array) -> tuple[Array, Array]:

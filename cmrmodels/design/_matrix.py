@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from cmrmodels._util import Array
 
@@ -37,8 +39,14 @@ class Design:
         return (self.channel_of[:, None] == np.arange(self.n_channels)).astype(float)
 
     @cached_property
-    def _members(self) -> list[Array]:
-        return [np.flatnonzero(self.channel_of == channel) for channel in range(self.n_channels)]
+    def _members(self) -> list[tuple[Array, Any]]:
+        """Each channel's columns, and their parts in time as rows. Those of a factor are nearly all 0."""
+        members = []
+        for channel in range(self.n_channels):
+            rows = self.time.T[columns := np.flatnonzero(self.channel_of == channel)]
+            thin = len(rows) > 40 and np.count_nonzero(rows) < rows.size / 10
+            members.append((columns, sparse.csr_array(rows) if thin else rows))
+        return members
 
     def times(self, coefficients: Array) -> Array:
         """The linear predictor, occasions × pools."""
@@ -73,8 +81,8 @@ class Design:
     def to_columns(self, sums: Array) -> Array:
         """From an array of occasions × channels × … to one of columns × …."""
         out = np.empty((self.n_columns, *sums.shape[2:]))
-        for channel, columns in enumerate(self._members):
-            part = self.time[:, columns].T @ sums[:, channel].reshape(len(sums), -1)
+        for channel, (columns, rows) in enumerate(self._members):
+            part = rows @ sums[:, channel].reshape(len(sums), -1)
             out[columns] = part.reshape(len(columns), *sums.shape[2:])
         return out
 

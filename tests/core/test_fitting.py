@@ -237,3 +237,17 @@ def test_reference_level_and_scale_change_nothing_even_in_sparse_data(levels, po
     both = res.predict("phi").merge(other.predict("phi"), on=["g", "time"])
     assert_allclose(both["estimate_x"], both["estimate_y"], atol=1e-3)
     assert_allclose(both["se_x"], both["se_y"], atol=1e-3)
+
+
+def test_a_large_fit_has_the_likelihood_and_curvature_of_all_its_units():
+    res = fit("Pradel", "phi ~ Time + size, p ~ size, gamma ~ size", cmr.datasets.fossil_record(8000, 12))
+    assert res.llf == pytest.approx(res.model.loglike(res.params), abs=1e-7)
+    assert np.abs(res.model.score(res.params)).max() < 1e-3
+    assert_allclose(res.cov_params(), np.linalg.inv(-res.model.hessian(res.params)), rtol=1e-6, atol=1e-12)
+
+
+@pytest.mark.parametrize("seed", [16, 47])
+def test_the_higher_end_of_a_near_ridge_is_found(seed):
+    model = cmr.CJS.from_formula("phi ~ time + size, p ~ time + size", cmr.datasets.fossil_record(300, 6, seed=seed))
+    assert model.fit().llf == pytest.approx(model.fit(restarts=20).llf, abs=1e-4)
+    assert model.fit().llf > model.fit(restarts=0).llf + 0.4

@@ -238,3 +238,9 @@ def test_the_callers_objects_are_neither_changed_nor_kept():
 def test_bad_questions(call, words):
     with pytest.raises(ModelError, match=words):
         call(fit("CJS", "phi ~ flood", DIPPERS))
+
+
+def test_a_rate_that_reads_one_parameter_of_a_large_model():
+    res = fit("Pradel", "phi ~ size, p ~ time, gamma ~ size", cmr.datasets.fossil_record())
+    extinction = res.derived("extinction").query("time == 1").sort_values("size")
+    assert_allclose(extinction["se"], res.predict("phi").sort_values("size")["se"])

@@ -117,8 +117,12 @@ def downstream(weight: Array, b: Array, backward: bool) -> Array:
 
 
 def scan_dense(local: Dense, b: Array, backward: bool) -> Dense:
-    y = scan(local.array.transpose(1, 0, 2), b, 0.0, backward)
-    return Dense(local.span, np.ascontiguousarray((y[1:] if backward else y[:-1]).transpose(1, 0, 2)))
+    # NumPy is fast only where the last axis is long.
+    if len(local.array) > b.shape[1]:
+        y = scan(np.ascontiguousarray(local.array.transpose(1, 2, 0)), b[:, :, None], 0.0, backward).transpose(2, 0, 1)
+    else:
+        y = scan(local.array.transpose(1, 0, 2), b, 0.0, backward).transpose(1, 0, 2)
+    return Dense(local.span, np.ascontiguousarray(y[:, 1:] if backward else y[:, :-1]))
 
 
 def hull(bases: Any) -> slice:
