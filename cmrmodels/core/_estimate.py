@@ -11,6 +11,7 @@ from cmrmodels.core._likelihood import Likelihood
 from cmrmodels.core._limits import with_limits
 from cmrmodels.core._mixtures import ordered
 from cmrmodels.core._newton import MIDWAY_WEIGHT, Surface, climb, examine
+from cmrmodels.core._objective import Objective
 from cmrmodels.core._search import Search, default_start, first_climb, scattered, search
 from cmrmodels.core._structure import null_space
 from cmrmodels.core._uncertainty import EXTREME, Uncertainty
@@ -139,7 +140,8 @@ def _conclude(likelihood: Likelihood, surface: Surface, found: Search, marginal:
     if doubt:
         rng = np.random.default_rng(1)
         typical = default_start(likelihood, surface) + likelihood.coordinates.random * rng.normal(0, 0.1, len(z))
-        generic = scattered(surface, typical, rng, 0.5)
+        some = Objective(likelihood.case_parts[:1] + likelihood.size_parts, len(z))
+        generic = scattered(replace(surface, likelihood=some), typical, rng, 0.5)
         generic = z if generic is None else generic
         uncertainty = replace(uncertainty, generic=generic, confounded=null_space(likelihood, generic, doubt))
     k = len(top.z) - uncertainty.confounded.shape[1]

@@ -15,7 +15,7 @@ from scipy import special
 from scipy.linalg import lapack
 
 from cmrmodels._util import Array
-from cmrmodels.core._objective import Derivatives
+from cmrmodels.core._objective import Derivatives, Objective
 from cmrmodels.design._links import Link
 
 # The penalty sets in about this far from the starting predictor.
@@ -276,6 +276,8 @@ def climb(
 
         if reach > radius:
             step, reach = step * (radius / reach), radius
+        if len(step) > MANY and not model.curved and (shift or reach > 0.1):
+            step = _bent(surface, point, step, weight * force, -point.hessian - weight * bend, shift)
         found, fraction = _line_search(surface, point, step, weight)
         stalled = found is None
         if found is not None:
@@ -291,6 +293,19 @@ def examine(surface: Surface, z: Array, converged: bool) -> Maximum | None:
     """A point that is known to be the end of a climb. None if it is impossible."""
     point = _Point(surface, z)
     return point.maximum(converged, 0) if point.value > -np.inf else None
+
+
+def _bent(surface: Surface, point: _Point, step: Array, force: Array, information: Array, shift: float) -> Array:
+    """A step that comes back to the crest of a curved ridge, for the price of a gradient."""
+    if surface.limits is not None or not isinstance(surface.likelihood, Objective):
+        return step
+    value, slope = surface.likelihood.gradient(point.z + step)
+    if value == -np.inf:
+        return step
+    slope += force
+    damping = max(np.linalg.norm(slope) / (0.3 * np.linalg.norm(step)), shift)
+    _, correction, failed = lapack.dposv(information + damping * np.eye(len(step)), slope)
+    return step if failed else step + correction
 
 
 def _line_search(surface: Surface, point: _Point, step: Array, weight: float) -> tuple[_Point | None, float]:

@@ -116,8 +116,8 @@ def search(
         thorough = thorough or (len(tops) > 1 and ridges.n_loose > 1)
         # In a large model with only a few loose directions, those were the places to look.
         thorough &= len(first.z) <= MANY or ridges.n_loose > 4 or surface.limits is not None
-    # A large model is seldom so sparse as to hide a maximum, and there the climbs made so far count towards the rule.
-    wanted = 3 if len(first.z) > MANY else 3 + hits
+    # A large model seldom hides a maximum off its ridges, so there one more climb that agrees is enough.
+    wanted = 2 if len(first.z) > MANY else 3 + hits
     rng, most = np.random.default_rng(0), 40 * thorough if restarts is None else restarts
     for spread, weight in itertools.islice(itertools.cycle(_RESTARTS), most):
         if restarts is None and hits >= wanted + min(misses, 4):
