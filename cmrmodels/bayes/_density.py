@@ -7,13 +7,14 @@ from scipy import linalg
 
 from cmrmodels._util import Array
 from cmrmodels.bayes._priors import Prior
-from cmrmodels.core._estimate import _impossible
+from cmrmodels.core._estimate import impossible_error
 from cmrmodels.core._laplace import RandomEffects
 from cmrmodels.core._likelihood import Likelihood
 from cmrmodels.core._mixtures import ordered
-from cmrmodels.core._newton import FIRST_WEIGHT, Maximum, Surface, climb
+from cmrmodels.core._newton import FIRST_WEIGHT, Maximum, climb
 from cmrmodels.core._objective import Derivatives
 from cmrmodels.core._search import default_start, first_climb, scattered
+from cmrmodels.core._surface import Surface
 
 # A lower peak of the posterior matters if its log density is within this of the highest.
 _RIVAL = 4.0
@@ -135,7 +136,7 @@ def prepare(
         joint = Joint(likelihood, prior, sigma[term_of], keep_order)
         surface = replace(surface, likelihood=joint)
         if (top := first_climb(surface, z, start, 100)) is None:
-            raise _impossible(likelihood, start)
+            raise impossible_error(likelihood, start)
         # Restarts would mostly crawl along the edge where two classes meet, if they may not cross it.
         if not len(sigma) and not keep_order:
             top, *others = _peaks(surface, top, start)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cmrmodels._util import listing
-from cmrmodels.core._summary import _FEW, _design_notes, _label, _title, number
+from cmrmodels.core._summary import FEW_ROWS, block_title, design_notes, number, row_label
 from cmrmodels.core._target import COLUMNS
 from cmrmodels.core._text import Summary
 from cmrmodels.exceptions import ModelError
@@ -34,19 +34,23 @@ def summarise(post: "Posterior", alpha: float) -> Summary:
     summary = Summary(f"{type(model).__name__} posterior", facts)
     header = ["", "mean", "sd", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     predictors = model._likelihood.layout.predictors
-    sections = [(_title(p.component), f"{name}.") for name, p in predictors.items()]
+    sections = [(block_title(p.component), f"{name}.") for name, p in predictors.items()]
     for title, prefix in [*sections, ("Standard deviations of the random effects", "sd(")]:
         rows = [
             [name[3:-1] if prefix == "sd(" else name.removeprefix(prefix), *_numbers(row), *_checks(row)]
             for name, row in table[table.index.str.startswith(prefix)].iterrows()
         ]
         _add(summary, title, [*header, "R-hat", "ESS"], rows)
-    small = model._likelihood.layout.n_pools <= 50 and len(table) <= _FEW
+    small = model._likelihood.layout.n_pools <= 50 and len(table) <= FEW_ROWS
     tables = {name: post.predict(name, alpha=alpha) for name in predictors} if small else {}
-    shown = tables if sum(map(len, tables.values())) <= _FEW else {}
+    shown = tables if sum(map(len, tables.values())) <= FEW_ROWS else {}
     shown = shown | {name: post.derived(name, alpha=alpha) for name in model._headline if name not in shown}
     rows = [
-        [_label(name, row), *_numbers(row), "fixed" if row["se"] == 0 else "" if row["estimable"] else "not estimable"]
+        [
+            row_label(name, row),
+            *_numbers(row),
+            "fixed" if row["se"] == 0 else "" if row["estimable"] else "not estimable",
+        ]
         for name, own in shown.items()
         for _, row in own.astype(object).iterrows()
     ]
@@ -112,7 +116,7 @@ def _notes(post: "Posterior") -> Iterator[str]:
     if per_time and (model.data._intervals != 1).any():
         yield f"Per unit time, not per interval: {listing(per_time, quote=False)}."
     unfitted: Any = _Unfitted(model)
-    yield from _design_notes(unfitted)
+    yield from design_notes(unfitted)
 
 
 class _Unfitted:

@@ -14,7 +14,7 @@ import pandas as pd
 from scipy import linalg, special
 
 from cmrmodels._util import Array, suggest
-from cmrmodels.core._coordinates import Scaling, _independent
+from cmrmodels.core._coordinates import Scaling, independent_columns
 from cmrmodels.core._laplace import RandomEffects
 from cmrmodels.core._likelihood import Likelihood
 from cmrmodels.core._predict import distinct_cells
@@ -193,7 +193,7 @@ class _Design:
             matrix = design.rows(occasion[rows], pool[rows])
             upper = np.linalg.qr(np.vstack([upper, np.hstack([np.ones((len(matrix), lead)), matrix])]), mode="r")
         norms = np.linalg.norm(upper, axis=0)
-        keep, inverse, _ = _independent(upper, np.where(norms > 0, norms, 1))
+        keep, inverse, _ = independent_columns(upper, np.where(norms > 0, norms, 1))
         basis = np.eye(len(self.names))[:, columns]
         basis = basis if self.constant is None else np.column_stack([self.constant, basis])
         return basis[:, keep] @ inverse[:, keep[:-last].sum() :] * np.sqrt(len(pool))

@@ -9,8 +9,8 @@ from scipy import linalg
 
 from cmrmodels._util import Array
 from cmrmodels.core._likelihood import Cases, Likelihood
-from cmrmodels.core._newton import Surface
 from cmrmodels.core._objective import Objective
+from cmrmodels.core._surface import Surface
 from cmrmodels.data._rows import group_rows
 
 # Below this many cells a step costs little anyway.

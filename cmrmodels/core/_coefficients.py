@@ -11,7 +11,7 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from cmrmodels._util import Array, suggest
 from cmrmodels.core._likelihood import Likelihood
-from cmrmodels.core._newton import Surface
+from cmrmodels.core._surface import Surface
 from cmrmodels.core._uncertainty import BOUNDARY, ESTIMABLE, EXTREME, INESTIMABLE, Uncertainty, basis, lengths
 from cmrmodels.exceptions import ModelError
 

@@ -57,7 +57,7 @@ def scale(predictor: Predictor) -> Scaling:
     while True:
         matrix = design.rows(occasion[chosen], pool[chosen])[:, order]
         norms = np.sqrt((matrix * matrix).sum(axis=0))
-        keep, inverse, null = _independent(matrix, np.where(norms > 0, norms, 1))
+        keep, inverse, null = independent_columns(matrix, np.where(norms > 0, norms, 1))
         if not sampled or keep.all():
             break
         # A column that looks spanned in the sample may not be so everywhere. Add the cells that show it.
@@ -92,7 +92,7 @@ def _priority(predictor: Predictor) -> Array:
     return np.argsort(np.array(rank, int)[component.terms.block_of], kind="stable")
 
 
-def _independent(matrix: Array, norms: Array) -> tuple[Array, Array, Array]:
+def independent_columns(matrix: Array, norms: Array) -> tuple[Array, Array, Array]:
     """Which columns are not spanned by earlier ones, a matrix that makes those orthonormal, and the null space."""
     size = matrix.shape[1]
     upper: Any = np.linalg.qr(matrix / norms, mode="r") if matrix.size else np.zeros((0, size))

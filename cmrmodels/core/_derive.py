@@ -70,7 +70,7 @@ class _Watched(dict[str, Values]):
         return self[name] if name in self else default  # noqa: SIM401
 
 
-def _needed(likelihood: Likelihood, quantity: Quantity) -> dict[str, Predictor]:
+def needed_predictors(likelihood: Likelihood, quantity: Quantity) -> dict[str, Predictor]:
     pool = np.zeros(1, int)
     with np.errstate(all="ignore"):
         theta = _Watched(likelihood.batch(pool).values(likelihood.typical)[0][0])
@@ -85,7 +85,7 @@ def _time_grid(likelihood: Likelihood, axis: Axis) -> Grid:
 
 
 def _rate(likelihood: Likelihood, quantity: Quantity, axis: Axis, name: str, newdata: pd.DataFrame | None) -> Computed:
-    layout, predictors = likelihood.layout, _needed(likelihood, quantity)
+    layout, predictors = likelihood.layout, needed_predictors(likelihood, quantity)
     classes = layout.classes if any(p.scenarios[-1][0] for p in predictors.values()) else 1
     survey = likelihood.pool_survey
     if newdata is None:

@@ -10,10 +10,11 @@ from cmrmodels.core._laplace import Marginal, RandomEffects
 from cmrmodels.core._likelihood import Likelihood
 from cmrmodels.core._limits import with_limits
 from cmrmodels.core._mixtures import ordered
-from cmrmodels.core._newton import MIDWAY_WEIGHT, Surface, climb, examine
+from cmrmodels.core._newton import MIDWAY_WEIGHT, climb, examine
 from cmrmodels.core._objective import Objective
 from cmrmodels.core._search import Search, default_start, first_climb, scattered, search
 from cmrmodels.core._structure import null_space
+from cmrmodels.core._surface import Surface
 from cmrmodels.core._uncertainty import EXTREME, Uncertainty
 from cmrmodels.exceptions import ModelError
 
@@ -56,7 +57,7 @@ def maximise(
             start = rough.z if rough is not None and rough.regular else None
     if found is None:
         if (first := first_climb(surface, default if start is None else start, default, maxiter)) is None:
-            raise _impossible(likelihood, default)
+            raise impossible_error(likelihood, default)
         found = search(surface, first, default, likelihood, maxiter, restarts)
     if mixed and (z := ordered(likelihood, found.best.z)) is not None:
         again = climb(surface, z, maxiter, found.best.weight)
@@ -99,7 +100,7 @@ def estimate(
     outer, default = marginal.surface(surface), default_start(likelihood, surface)
     first = first_climb(outer, marginal.start(default if start is None else start), marginal.start(default), maxiter)
     if first is None:
-        raise _impossible(likelihood, default)
+        raise impossible_error(likelihood, default)
     found = search(outer, first, marginal.start(default), likelihood, maxiter, restarts or 0)
     top = found.best
     if (
@@ -121,7 +122,7 @@ def restore(
     else:
         top = examine(marginal.surface(surface), marginal.start(z, log_variances), converged)
     if top is None:
-        raise _impossible(likelihood, z)
+        raise impossible_error(likelihood, z)
     return _conclude(likelihood, surface, Search(top, 1, 1, 0), marginal)
 
 
@@ -148,7 +149,7 @@ def _conclude(likelihood: Likelihood, surface: Surface, found: Search, marginal:
     return Estimate(z, top.value, top.converged, k, uncertainty, found.iterations, found.climbs, found.hits, variances)
 
 
-def _impossible(likelihood: Likelihood, start: Array) -> ModelError:
+def impossible_error(likelihood: Likelihood, start: Array) -> ModelError:
     data = likelihood.layout.source.data
     impossible = ~np.isfinite(likelihood.by_row(start)) & (data._freq > 0)
     if impossible.any() and not impossible.all():

@@ -11,8 +11,8 @@ from scipy import linalg
 
 from cmrmodels._util import Array
 from cmrmodels.core._likelihood import Likelihood
-from cmrmodels.core._newton import Surface
 from cmrmodels.core._objective import Derivatives
+from cmrmodels.core._surface import Surface
 from cmrmodels.core._uncertainty import Uncertainty
 from cmrmodels.exceptions import ModelError
 

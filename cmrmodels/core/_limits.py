@@ -6,8 +6,9 @@ import numpy as np
 
 from cmrmodels._util import Array
 from cmrmodels.core._likelihood import Likelihood
-from cmrmodels.core._newton import MIDWAY_WEIGHT, Maximum, Surface, climb
+from cmrmodels.core._newton import MIDWAY_WEIGHT, Maximum, climb
 from cmrmodels.core._ridges import Pulled
+from cmrmodels.core._surface import Surface
 from cmrmodels.core._uncertainty import Uncertainty, basis
 from cmrmodels.core.autodiff._traced import value_of
 

@@ -14,11 +14,11 @@ from cmrmodels._util import Array, Seed, listing, suggest
 from cmrmodels.core._estimate import estimate
 from cmrmodels.core._family import Family
 from cmrmodels.core._likelihood import Likelihood
-from cmrmodels.core._newton import Surface
 from cmrmodels.core._results import Results
 from cmrmodels.core._search import make_surface
 from cmrmodels.core._simulate import Simulator
 from cmrmodels.core._specify import Specification, lay_out, lay_out_again
+from cmrmodels.core._surface import Surface
 from cmrmodels.core._workflow import later
 from cmrmodels.data import Histories, Recoveries
 from cmrmodels.data._encounters import Encounters
@@ -28,7 +28,7 @@ from cmrmodels.design._source import Source
 from cmrmodels.design._windows import Dropped, Windows
 from cmrmodels.exceptions import ConvergenceWarning, DataError, ModelError
 
-_DATA_KEYWORDS = ["unit_data", "time_data", "varying", "times", "intervals", "seasons"]
+DATA_KEYWORDS = ["unit_data", "time_data", "varying", "times", "intervals", "seasons"]
 
 
 class Model(Family):
@@ -113,8 +113,8 @@ class Model(Family):
 
     @classmethod
     def _as_data(cls, data: Any, keywords: dict[str, Any]) -> Encounters:
-        for keyword in keywords.keys() - _DATA_KEYWORDS:
-            options = [*_DATA_KEYWORDS, "link", "fixed", "missing", "mixtures", "context"]
+        for keyword in keywords.keys() - DATA_KEYWORDS:
+            options = [*DATA_KEYWORDS, "link", "fixed", "missing", "mixtures", "context"]
             raise ModelError(f"There is no option {keyword!r}. {suggest(keyword, options)}")
         if not isinstance(data, Encounters):
             return (Histories if cls._data_type is Histories else Recoveries.from_ld)(data, **keywords)

@@ -8,73 +8,20 @@ up in the interior, so that afterwards the two can be told apart.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from scipy import special
 from scipy.linalg import lapack
 
 from cmrmodels._util import Array
-from cmrmodels.core._objective import Derivatives, Objective
-from cmrmodels.design._links import Link
+from cmrmodels.core._objective import Objective
+from cmrmodels.core._step import CURVED, MANY, Quadratic, is_curved
+from cmrmodels.core._surface import ONSET, Surface
 
-# The penalty sets in about this far from the starting predictor.
-_ONSET = 5.0
 FIRST_WEIGHT, MIDWAY_WEIGHT = 0.03, 3e-4
 # In units of the last μ: a smaller gradient counts as zero, and a smaller curvature as flat.
 _SETTLED, FLAT = 100.0, 1000.0
-# A curvature that is beyond doubt.
-_CURVED = 1e-2
-# With more coordinates than this, finding eigenvectors is a large part of a step.
-MANY = 40
-
-
-class Function(Protocol):
-    def value(self, z: Array) -> float: ...
-
-    def derivatives(self, z: Array) -> Derivatives: ...
-
-
-@dataclass(frozen=True, eq=False)
-class Surface:
-    """What is maximised. ``rows @ z − centre`` is how far a sample of linear predictors is from typical values.
-
-    `warped` lists the rows whose link has thin tails, with their offsets. A climb ends when no predictor would
-    move by `precision`. A surface that stands in for another keeps the maxima within `margin` of its best.
-    """
-
-    likelihood: Function
-    rows: Array
-    centre: Array
-    leverage: Array
-    limits: Function | None = None
-    warped: tuple[tuple[slice, Link, Array], ...] = ()
-    last_weight: float = 1e-8
-    precision: float = 1e-7
-    margin: float = 0.0
-
-    def away(self, z: Array) -> tuple[Array, Array]:
-        """That distance, on the scale of the logit, and its slope."""
-        eta = self.rows @ z
-        away, slope = eta - self.centre, np.ones(len(eta))
-        for rows, link, offset in self.warped:
-            assert link.warp is not None
-            here, slope[rows] = link.warp(np.clip(eta[rows] + offset, -50, 50))
-            away[rows] = here - link.warp(self.centre[rows] + offset)[0]
-        return away, slope
-
-    def reach(self, step: Array) -> float:
-        """The largest change that a step makes to a linear predictor."""
-        return float(np.abs(self.rows @ step).max(initial=0))
-
-    def penalty(self, z: Array) -> float:
-        away = self.away(z)[0]
-        value = -float(self.leverage @ (np.logaddexp(0, away - _ONSET) + np.logaddexp(0, -away - _ONSET)))
-        return value if self.limits is None else value + self.limits.value(z)
-
-    def merit(self, z: Array, weight: float) -> float:
-        penalty = self.penalty(z)
-        return self.likelihood.value(z) + weight * penalty if penalty > -np.inf else -np.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +56,7 @@ class _Point:
         if self.limit > -np.inf:
             self.value, self.gradient, self.hessian = surface.likelihood.derivatives(z)
         self.away, self._warp = surface.away(z)
-        sides = np.array([self.away - _ONSET, -self.away - _ONSET])
+        sides = np.array([self.away - ONSET, -self.away - ONSET])
         self.penalty = self.limit - float(surface.leverage @ np.logaddexp(0, sides).sum(axis=0))
         self._slopes = special.expit(sides)
 
@@ -128,7 +75,7 @@ class _Point:
 
     def maximum(self, converged: bool, iterations: int, midway: Array | None = None, stages: Any = ()) -> Maximum:
         information = -self.hessian - self.last_weight * self.stiffness
-        regular = converged and not self.near_limit and is_curved(information, _CURVED)
+        regular = converged and not self.near_limit and is_curved(information, CURVED)
         return Maximum(
             self.z,
             self.value,
@@ -145,68 +92,9 @@ class _Point:
     def penalty_derivatives(self) -> tuple[Array, Array]:
         rows, leverage, slopes = self.surface.rows, self.surface.leverage, self._slopes
         bend = leverage * self._warp**2 * (slopes * (1 - slopes)).sum(axis=0)
-        felt = np.abs(self.away) > _ONSET / 2
+        felt = np.abs(self.away) > ONSET / 2
         force = rows.T @ (leverage * self._warp * (slopes[1] - slopes[0]))
         return force + self.push, self.stiffness - (rows[felt].T * bend[felt]) @ rows[felt]
-
-
-def is_curved(information: Array, least: float) -> bool:
-    """Whether every eigenvalue is above `least`."""
-    margin = information.copy()
-    margin.flat[:: len(margin) + 1] -= least
-    return not margin.size or lapack.dpotrf(margin, overwrite_a=True)[1] == 0
-
-
-class _Quadratic:
-    """The local model of the penalised surface, and the step that it proposes."""
-
-    def __init__(
-        self, gradient: Array, information: Array, weight: float, tolerance: float, radius: float, shift: float | None
-    ) -> None:
-        self.tolerance, self.weight = tolerance, weight
-        self.uphill: Array | None = None
-        self.curved = is_curved(information, max(10 * weight, _CURVED))
-        self.vectors: Array | None = None
-        self.shift = 0.0
-        if self.curved:
-            self._factor = lapack.dpotrf(information)[0]
-            self.step = self.solve(gradient)
-            self.settled = bool(np.abs(gradient).max() < tolerance or np.abs(self.step).max() < 1e-10)
-            if self.step @ self.step <= radius**2 * len(gradient):
-                return
-        if shift is not None and len(gradient) > MANY and np.abs(gradient).max() > 30 * weight:
-            self._damp(gradient, information, radius, max(shift / 8, weight / 8))
-            return
-        values, self.vectors = np.linalg.eigh(information)
-        self._values, slopes = np.abs(values), self.vectors.T @ gradient
-        lengths = slopes / np.maximum(np.maximum(self._values, np.abs(slopes) / radius), 1e-300)
-        quiet = np.abs(slopes) < tolerance
-        # Along a ridge both the slope and the curvature are rounding noise, and their ratio means nothing.
-        lengths[quiet & (self._values < 10 * tolerance)] = 0
-        self.step = self.vectors @ lengths
-        self.settled = bool((quiet | (np.abs(lengths) < 1e-10)).all())
-        if values[0] < -10 * tolerance:
-            self.uphill = self.vectors[:, 0]
-
-    def _damp(self, gradient: Array, information: Array, radius: float, shift: float) -> None:
-        """Levenberg and Marquardt's step, which far from the top serves as well as eigenvectors and costs less."""
-        while not is_curved(information, -shift / 1.5):
-            shift *= 3
-        while True:
-            factor = lapack.dpotrf(information + shift * np.eye(len(gradient)), overwrite_a=True)[0]
-            self.step = lapack.dpotrs(factor, gradient)[0]
-            if not np.abs(self.step).max() > radius:
-                break
-            shift *= 2.5
-        self.shift, self.settled = shift, False
-
-    def solve(self, force: Array) -> Array:
-        """How far a small force moves the maximum."""
-        if self.vectors is None:
-            return lapack.dpotrs(self._factor, force)[0]
-        slopes = self.vectors.T @ force
-        slopes[(np.abs(slopes) < 2 * self.tolerance) & (self._values < 10 * self.tolerance)] = 0
-        return self.vectors @ (slopes / np.maximum(np.maximum(self._values, np.abs(slopes) / 1.5), 1e-300))
 
 
 def climb(
@@ -226,7 +114,8 @@ def climb(
         return None
     if not len(start):
         return point.maximum(True, 0)
-    radius, shift, stalled, midway, stages = 2.0, 0.0, False, None, []
+    radius, shift, stalled, midway = 2.0, 0.0, False, None
+    stages: list[tuple[float, float]] = []
     for iteration in range(1, maxiter + 1):
         last = point.last_weight
         final = weight <= 2 * last
@@ -234,7 +123,7 @@ def climb(
         force, bend = point.penalty_derivatives()
         gradient = point.gradient + weight * force
         tolerance = _SETTLED * last if final else max(0.1 * weight, last)
-        model = _Quadratic(
+        model = Quadratic(
             gradient, -point.hessian - weight * bend, weight, tolerance, radius, None if final or stalled else shift
         )
         shift = model.shift
@@ -256,7 +145,7 @@ def climb(
             not near_limit
             and reach < 0.3
             and not shift
-            and (model.curved or (reach < radius / 2 and np.abs(point.away).max() < _ONSET - 1))
+            and (model.curved or (reach < radius / 2 and np.abs(point.away).max() < ONSET - 1))
         ):
             if point.value + 2 * float(gradient @ step) + 0.05 < beat and model.curved:
                 return None

@@ -10,8 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cmrmodels._util import Array
-from cmrmodels.core._newton import FLAT, Function, Maximum, Surface, climb
+from cmrmodels.core._newton import FLAT, Maximum, climb
 from cmrmodels.core._objective import Derivatives, Objective
+from cmrmodels.core._surface import Function, Surface
 
 # A direction is loose if its information is below this.
 LOOSE = 1.0

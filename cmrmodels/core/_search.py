@@ -7,8 +7,10 @@ import numpy as np
 
 from cmrmodels._util import Array
 from cmrmodels.core._likelihood import Likelihood
-from cmrmodels.core._newton import FIRST_WEIGHT, MANY, Maximum, Surface, climb, is_curved
+from cmrmodels.core._newton import FIRST_WEIGHT, Maximum, climb
 from cmrmodels.core._ridges import LOOSE, Ridges
+from cmrmodels.core._step import MANY, is_curved
+from cmrmodels.core._surface import Surface
 from cmrmodels.design._variables import at
 
 # The spread of each restart in turn, and the penalty's first weight. A lighter one finds maxima in the corners.

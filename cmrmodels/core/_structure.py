@@ -13,8 +13,8 @@ import numpy as np
 
 from cmrmodels._util import Array
 from cmrmodels.core._likelihood import Cases, Likelihood
-from cmrmodels.core._newton import is_curved
 from cmrmodels.core._objective import Objective, Part
+from cmrmodels.core._step import is_curved
 from cmrmodels.data import Recoveries
 from cmrmodels.data._parse import NOT_SURVEYED
 from cmrmodels.data._recoveries import RECOVERED, RELEASED
@@ -34,7 +34,7 @@ def null_space(likelihood: Likelihood, generic: Array, most: int) -> Array:
     sizes = [likelihood.size_part(slice(season, season + 1)) for season in range(seasons)]
     for chosen in [parts[:: len(parts) // 2], parts] if len(parts) > 3 else [parts]:
         observed = list(_unit_scores(likelihood, chosen + sizes, generic, fixed))
-        gram = sum(scores @ scores.T for scores in observed)
+        gram: Array = sum((scores @ scores.T for scores in observed), np.zeros((fixed.sum(),) * 2))
         values, vectors = np.linalg.eigh(gram)
         if not (null := values < _ZERO * max(values[-1], 1)).any():
             return np.zeros((len(generic), 0))

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from cmrmodels.core._results import Results
 
 # The parameters' own scales are shown too if they need no more rows than this.
-_FEW = 12
+FEW_ROWS = 12
 
 
 def number(value: float, digits: int = 4) -> str:
@@ -54,29 +54,31 @@ def summarise(results: "Results", alpha: float) -> Summary:
         if rows := _coefficient_rows(results, predictor.component, alpha):
             header = ["", "coef", "std err", "z", "P>|z|", *ends, ""]
             width = 8 if any(row[7] for row in rows) else 7
-            summary._add(_title(predictor.component), header[:width], [row[:width] for row in rows])
+            summary._add(block_title(predictor.component), header[:width], [row[:width] for row in rows])
     if len(table := results.random_sd_table(alpha)):
         rows = [_estimate_row(name, row) for name, row in table.iterrows()]
         summary._add("Standard deviations of the random effects", ["", "estimate", "std err", *ends], rows)
     uncertainty = results._uncertainty
     small = (
-        all(p.component.terms.block_of.size <= _FEW for p in predictors.values())
+        all(p.component.terms.block_of.size <= FEW_ROWS for p in predictors.values())
         and model._likelihood.layout.n_pools <= 50
     )
     doubtful = uncertainty.flat.size or uncertainty.pinned.size or uncertainty.confounded.size
     tables = {name: results.predict(name, alpha=alpha) for name in predictors} if small or doubtful else {}
-    shown = tables if small and sum(map(len, tables.values())) <= _FEW else {}
+    shown = tables if small and sum(map(len, tables.values())) <= FEW_ROWS else {}
     shown = shown | {name: results.derived(name, alpha=alpha) for name in model._headline if name not in shown}
     if rows := [
-        _estimate_row(_label(name, row), row) for name, own in shown.items() for _, row in own.astype(object).iterrows()
+        _estimate_row(row_label(name, row), row)
+        for name, own in shown.items()
+        for _, row in own.astype(object).iterrows()
     ]:
         summary._add("Estimates on their own scales", ["", "estimate", "std err", *ends], rows)
-    for note in (*_fit_notes(results), *_estimability_notes(results, tables), *_design_notes(results)):
+    for note in (*_fit_notes(results), *_estimability_notes(results, tables), *design_notes(results)):
         summary._note(note)
     return summary
 
 
-def _title(component: Component) -> str:
+def block_title(component: Component) -> str:
     parameter = component.parameter
     link = {"share": "multinomial logit link", "size": f"link log({component.name} − units seen)"}
     meaning = f"{parameter.meaning}, " if parameter.meaning else ""
@@ -105,7 +107,7 @@ def _coefficient_rows(results: "Results", component: Component, alpha: float) ->
     return rows
 
 
-def _label(name: str, row: pd.Series) -> str:
+def row_label(name: str, row: pd.Series) -> str:
     values = {key: plain(value) for key, value in row.items() if key not in COLUMNS}
     where = ", ".join(
         f"{key}={value:g}" if isinstance(value, float) else f"{key}={value}" for key, value in values.items()
@@ -165,7 +167,7 @@ def _estimability_notes(results: "Results", tables: dict[str, pd.DataFrame]) -> 
         parts = []
         for name, table in chosen.items():
             labels = [
-                _label(name, row) + f" = {row['estimate']:.4g}" * suffix
+                row_label(name, row) + f" = {row['estimate']:.4g}" * suffix
                 for _, row in table.head(6).astype(object).iterrows()
             ]
             parts += labels + [f"{len(table) - 6:,} more values of {name}"] * (len(table) > 6)
@@ -184,7 +186,7 @@ def _estimability_notes(results: "Results", tables: dict[str, pd.DataFrame]) -> 
             yield f"The fit rests on a limit of {name}: {meaning}."
 
 
-def _design_notes(results: "Results") -> Iterator[str]:
+def design_notes(results: "Results") -> Iterator[str]:
     likelihood = results.model._likelihood
     for name, predictor in likelihood.layout.predictors.items():
         component, terms = predictor.component, predictor.component.terms

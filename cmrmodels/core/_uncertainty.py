@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cmrmodels._util import Array
-from cmrmodels.core._newton import FLAT, Maximum, Surface
+from cmrmodels.core._newton import FLAT, Maximum
+from cmrmodels.core._surface import Surface
 
 ESTIMABLE, BOUNDARY, INESTIMABLE = 0, 1, 2
 # A value this far from a typical one, on the scale of the logit, is a candidate for the boundary.

@@ -16,7 +16,7 @@ from cmrmodels.exceptions import DataError
 By = str | Sequence[str] | None
 
 
-def _read_only(values: Array) -> Array:
+def read_only(values: Array) -> Array:
     view = values.view()
     view.flags.writeable = False
     return view
@@ -50,7 +50,7 @@ class Encounters:
     @property
     def freq(self) -> Array:
         """The number of units that each row stands for."""
-        return _read_only(self._freq)
+        return read_only(self._freq)
 
     @property
     def unit_data(self) -> pd.DataFrame:
@@ -75,7 +75,7 @@ class Encounters:
     @property
     def intervals(self) -> Array:
         """The lengths of the intervals."""
-        return _read_only(self._intervals)
+        return read_only(self._intervals)
 
     @property
     def n_units(self) -> int:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from cmrmodels._util import Array, plain
 from cmrmodels.data import _builders, _occasions, _statistics
-from cmrmodels.data._encounters import By, Encounters, _read_only
+from cmrmodels.data._encounters import By, Encounters, read_only
 from cmrmodels.data._parse import NOT_SURVEYED, split_table, to_strings
 from cmrmodels.data._rows import last_true
 from cmrmodels.exceptions import DataError, DataWarning
@@ -180,17 +180,17 @@ class Histories(Encounters):
     @property
     def seen(self) -> Array:
         """Rows × occasions: True where the unit was encountered."""
-        return _read_only((self._patterns == 1)[self._codes])
+        return read_only((self._patterns == 1)[self._codes])
 
     @property
     def surveyed(self) -> Array:
         """Rows × occasions: False where the unit could not have been encountered, because nobody looked."""
-        return _read_only((self._patterns != NOT_SURVEYED)[self._codes])
+        return read_only((self._patterns != NOT_SURVEYED)[self._codes])
 
     @property
     def removed(self) -> Array:
         """For each row, whether its units were removed at their last encounter."""
-        return _read_only(self._removed)
+        return read_only(self._removed)
 
     @property
     def ch(self) -> Array:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from cmrmodels._util import Array, plain
 from cmrmodels.data import _builders, _occasions
-from cmrmodels.data._encounters import By, Encounters, _read_only
+from cmrmodels.data._encounters import By, Encounters, read_only
 from cmrmodels.data._parse import as_frame, counts, split_table, to_strings
 from cmrmodels.data._rows import distinct_patterns, first_true
 from cmrmodels.exceptions import DataError
@@ -162,13 +162,13 @@ class Recoveries(Encounters):
     @property
     def released(self) -> Array:
         """Each row's period of release, counted from 0."""
-        return _read_only(first_true(self._patterns & RELEASED > 0, 1)[self._codes])
+        return read_only(first_true(self._patterns & RELEASED > 0, 1)[self._codes])
 
     @property
     def recovered(self) -> Array:
         """Each row's period of recovery, counted from 0; -1 if it was never recovered."""
         dead = self._patterns & RECOVERED > 0
-        return _read_only(np.where(dead.any(axis=1), dead.argmax(axis=1), -1)[self._codes])
+        return read_only(np.where(dead.any(axis=1), dead.argmax(axis=1), -1)[self._codes])
 
     def matrix(self, by: By = None) -> pd.DataFrame:
         """The number released in each period, then how many of those were recovered in each period."""

@@ -37,19 +37,19 @@ def _smoothed(theta: Theta, data: Survey) -> Values:
     return np.where(data.log_if_empty < 0, 1.0, stack(smooth))
 
 
-def _projected(theta: Theta, data: Survey) -> Values:
+def projected_occupancy(theta: Theta, data: Survey) -> Values:
     return recurrence(
         stack([theta["psi"], theta["gamma"]]), stack([np.zeros(1), 1 - theta["epsilon"] - theta["gamma"]])
     )
 
 
 def _turnover(theta: Theta, data: Survey) -> Values:
-    psi = _projected(theta, data)
+    psi = projected_occupancy(theta, data)
     return theta["gamma"] * (1 - psi[:-1]) / psi[1:]
 
 
 def _growth(theta: Theta, data: Survey) -> Values:
-    psi = _projected(theta, data)
+    psi = projected_occupancy(theta, data)
     return psi[1:] / psi[:-1]
 
 
@@ -79,7 +79,7 @@ class DynamicOccupancy(Model):
     multimodal = True
     quantities = MappingProxyType(
         {
-            "projected_occupancy": Quantity(_projected, level="season"),
+            "projected_occupancy": Quantity(projected_occupancy, level="season"),
             "smoothed_occupancy": Quantity(_smoothed, level="season", kind="mean"),
             "occupied": Quantity(_smoothed, level="season", kind="unit"),
             "turnover": Quantity(_turnover, level="season", span="end"),

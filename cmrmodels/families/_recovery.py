@@ -19,7 +19,7 @@ def _survival(theta: Theta, data: Survey | Sample) -> Values:
     return theta["phi"] ** data.intervals[: len(theta["phi"])]
 
 
-def _brownie_form(theta: Theta, data: Survey | Sample) -> tuple[Values, Values]:
+def brownie_form(theta: Theta, data: Survey | Sample) -> tuple[Values, Values]:
     """φ over each period but the last, and f: the chance of recovery in a period, if alive at its start."""
     phi = _survival(theta, data)
     return (phi, theta["f"]) if "f" in theta else (phi[:-1], (1 - phi) * theta["r"])
@@ -78,15 +78,15 @@ class BandRecovery(Model):
         }
 
     def log_probability(self, theta: Theta, data: Survey) -> Values:
-        phi, f = _brownie_form(theta, data)
+        phi, f = brownie_form(theta, data)
         ends = xlogy(data.recovered, f) + xlogy(data.lost, _never_recovered(phi, f))
         return xlogy(data.survived, phi).sum(axis=0) + ends.sum(axis=0)
 
     def limits(self, theta: Theta, data: Survey) -> dict[str, Values]:
-        return {"f": _never_recovered(*_brownie_form(theta, data))} if "f" in theta else {}
+        return {"f": _never_recovered(*brownie_form(theta, data))} if "f" in theta else {}
 
     def draw(self, theta: Theta, sample: Sample, rng: np.random.Generator) -> Array:
-        phi, f = _brownie_form(theta, sample)
+        phi, f = brownie_form(theta, sample)
         t = sample.occasion
         # Brownie's f is not a share of those that die, so the period of recovery is drawn directly.
         reaches = np.cumprod(np.vstack([np.ones(phi.shape[1]), np.where(t[:-1] >= sample.first, phi, 1)]), axis=0)

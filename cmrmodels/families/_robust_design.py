@@ -17,14 +17,14 @@ def _log_missed(theta: Theta, data: Survey) -> Values:
     return season_sums(np.log1p(-theta["p"]), data)
 
 
-def _movement(theta: Theta) -> tuple[Values, Values]:
+def movement(theta: Theta) -> tuple[Values, Values]:
     """γ″ and γ′: the chance of being away next season, for a unit that is present and for one that is away."""
     leave = theta["leave"] if "leave" in theta else np.zeros((len(theta["phi"]), 1))
     return leave, theta.get("stay_away", leave)
 
 
 def _recruits(theta: Theta, data: Survey, size: Values) -> Values:
-    return size[1:] - size[:-1] * survival(theta, data) * (1 - _movement(theta)[0])
+    return size[1:] - size[:-1] * survival(theta, data) * (1 - movement(theta)[0])
 
 
 class RobustDesign(Model):
@@ -81,7 +81,7 @@ class RobustDesign(Model):
         }
 
     def log_probability(self, theta: Theta, data: Survey) -> Values:
-        phi, (leave, stay_away), log_missed = survival(theta, data), _movement(theta), _log_missed(theta, data)
+        phi, (leave, stay_away), log_missed = survival(theta, data), movement(theta), _log_missed(theta, data)
         overlooked = np.exp(log_missed) * data.unseen
         value = log_visits(theta, data).sum(axis=0)
         # The chances of being present and of being away, given the history so far. What is left is death.
@@ -101,7 +101,7 @@ class RobustDesign(Model):
         return sample.seen.sum(axis=0)
 
     def draw(self, theta: Theta, sample: Sample, rng: np.random.Generator) -> Array:
-        first, (leave, stay_away) = sample.season[sample.first], _movement(theta)
+        first, (leave, stay_away) = sample.season[sample.first], movement(theta)
         alive, present = first == 0, [first == 0]
         for s, phi in enumerate(theta["phi"] ** sample.intervals):
             alive = alive & (rng.random(len(first)) < phi)

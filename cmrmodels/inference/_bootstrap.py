@@ -12,9 +12,9 @@ from scipy import optimize
 
 from cmrmodels._util import Array, Seed, check_alpha, check_choice
 from cmrmodels.core._derive import derived_target
-from cmrmodels.core._newton import Surface
 from cmrmodels.core._predict import parameter_target
 from cmrmodels.core._results import Results
+from cmrmodels.core._surface import Surface
 from cmrmodels.core._target import Target, report
 from cmrmodels.core._uncertainty import BOUNDARY, EXTREME
 from cmrmodels.exceptions import CMRWarning, ConvergenceWarning, ModelError

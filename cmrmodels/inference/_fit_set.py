@@ -8,7 +8,7 @@ from typing import Any
 
 from cmrmodels._util import check_choice, listing, suggest
 from cmrmodels.core._estimate import Estimate, estimate
-from cmrmodels.core._model import _DATA_KEYWORDS, Model
+from cmrmodels.core._model import DATA_KEYWORDS, Model
 from cmrmodels.core._results import Results
 from cmrmodels.core._specify import Specification
 from cmrmodels.data._encounters import Encounters
@@ -76,8 +76,8 @@ def fit_set(
     """
     if not (isinstance(family, type) and issubclass(family, Model)):
         raise ModelError(f"fit_set(family, formulas, data) takes a family such as cmr.CJS first, got {family!r}.")
-    for option in sorted(options.keys() - {*_MODEL_OPTIONS, *_DATA_KEYWORDS}):
-        known = [*(fit_set.__kwdefaults__ or ()), *_MODEL_OPTIONS, *_DATA_KEYWORDS]
+    for option in sorted(options.keys() - {*_MODEL_OPTIONS, *DATA_KEYWORDS}):
+        known = [*(fit_set.__kwdefaults__ or ()), *_MODEL_OPTIONS, *DATA_KEYWORDS]
         raise ModelError(f"There is no option {option!r}. {suggest(option, known)}")
     check_count("max_models", max_models)
     check_choice("criterion", criterion, CRITERIA)

@@ -10,8 +10,8 @@ from cmrmodels._util import Array
 from cmrmodels.core._likelihood import Likelihood
 from cmrmodels.data._rows import first_true, group_rows
 from cmrmodels.data._sample import Sample
-from cmrmodels.families._recovery import _brownie_form
-from cmrmodels.families._robust_design import _movement
+from cmrmodels.families._recovery import brownie_form
+from cmrmodels.families._robust_design import movement
 from cmrmodels.inference._gof_cells import Cells, Groups, Theta, beside, by_class, covariate_table
 
 NEVER = "never"
@@ -28,7 +28,7 @@ def recovery_cells(likelihood: Likelihood, z: Array) -> Cells:
     pools, start, count = layout.pool_of[rows], released[rows], np.bincount(case_of, data._freq)
     at_large = sample.occasion >= start
     for theta, share in zip(thetas, shares, strict=True):
-        phi, f = _brownie_form(theta, sample)
+        phi, f = brownie_form(theta, sample)
         alive = np.vstack([np.ones(len(rows)), np.where(at_large[:-1], phi[:, pools], 1)]).cumprod(axis=0)
         chance = np.where(at_large, alive * f[:, pools], 0)
         chance = np.vstack([chance, np.maximum(1 - chance.sum(axis=0), 0)])
@@ -73,7 +73,7 @@ def _steps(theta: Theta, sample: Sample, backward: bool) -> list[Array]:
         phi, p = theta["phi"] ** sample.intervals, theta["p"]
     if len(sample.seasons) < len(sample.symbols):
         p = np.array([1 - (1 - p[season]).prod(axis=0) for season in sample.seasons])
-    return list(np.broadcast_arrays(phi, p[-len(phi) :], *_movement({**theta, "phi": phi})))
+    return list(np.broadcast_arrays(phi, p[-len(phi) :], *movement({**theta, "phi": phi})))
 
 
 def _next_seen(phi: Array, p: Array, leave: Array, stay_away: Array) -> Array:

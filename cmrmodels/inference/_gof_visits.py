@@ -12,7 +12,7 @@ from cmrmodels.core._likelihood import Likelihood
 from cmrmodels.core._simulate import removal_rates
 from cmrmodels.data._parse import to_strings
 from cmrmodels.data._rows import group_rows, pack_rows
-from cmrmodels.families._dynamic_occupancy import _projected
+from cmrmodels.families._dynamic_occupancy import projected_occupancy
 from cmrmodels.inference._gof_cells import Cells, by_class
 
 OTHERS = "(others)"
@@ -32,7 +32,10 @@ class _Class(NamedTuple):
 def _seasons(likelihood: Likelihood, z: Array) -> Iterator[tuple[slice, list[_Class]]]:
     thetas, shares = by_class(likelihood, z)
     sample, seasonal = likelihood.histories, likelihood.family.seasonal
-    psi = [_projected(theta, likelihood.survey) if seasonal else theta.get("psi", np.ones((1, 1))) for theta in thetas]
+    psi = [
+        projected_occupancy(theta, likelihood.survey) if seasonal else theta.get("psi", np.ones((1, 1)))
+        for theta in thetas
+    ]
     for s, visits in enumerate(sample.seasons if seasonal else [slice(None)]):
         classes = zip(shares * likelihood.layout.size, psi, thetas, strict=True)
         yield visits, [_Class(n * o[s], n * (1 - o[s]), own["p"][visits], own["c"][visits]) for n, o, own in classes]

@@ -13,7 +13,8 @@ from scipy import special
 
 from cmrmodels._util import Array
 from cmrmodels.core._likelihood import Likelihood
-from cmrmodels.core._newton import _ONSET, FIRST_WEIGHT, Surface
+from cmrmodels.core._newton import FIRST_WEIGHT
+from cmrmodels.core._surface import ONSET, Surface
 from cmrmodels.core._uncertainty import EXTREME, Uncertainty, basis
 from cmrmodels.core.autodiff._curvature import pull_back
 from cmrmodels.core.autodiff._traced import Input, Traced, Values, value_of
@@ -121,12 +122,12 @@ class Lockstep:
 
     def _penalty(self, z: Array) -> Array:
         away = z @ self._surface.rows.T - self._surface.centre
-        return -(np.logaddexp(0, away - _ONSET) + np.logaddexp(0, -away - _ONSET)) @ self._surface.leverage
+        return -(np.logaddexp(0, away - ONSET) + np.logaddexp(0, -away - ONSET)) @ self._surface.leverage
 
     def _penalty_derivatives(self, z: Array) -> tuple[Array, Array]:
         rows, leverage = self._surface.rows, self._surface.leverage
         away = z @ rows.T - self._surface.centre
-        up, down = special.expit(away - _ONSET), special.expit(-away - _ONSET)
+        up, down = special.expit(away - ONSET), special.expit(-away - ONSET)
         bend = leverage * (up * (1 - up) + down * (1 - down))
         return (leverage * (down - up)) @ rows, (rows.T * bend[:, None]) @ rows
 

@@ -16,9 +16,10 @@ from scipy import special
 
 from cmrmodels._util import Array, check_alpha, listing, suggest
 from cmrmodels.core._laplace import Marginal, RandomEffects
-from cmrmodels.core._newton import Function, Maximum, Surface, climb
+from cmrmodels.core._newton import Maximum, climb
 from cmrmodels.core._objective import Derivatives
 from cmrmodels.core._results import Results
+from cmrmodels.core._surface import Function, Surface
 from cmrmodels.core._target import Target
 from cmrmodels.core._uncertainty import EXTREME
 from cmrmodels.design._links import Link

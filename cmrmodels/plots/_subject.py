@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cmrmodels._util import Array, suggest
-from cmrmodels.core._derive import _needed, derived_names
+from cmrmodels.core._derive import derived_names, needed_predictors
 from cmrmodels.exceptions import ModelError
 
 # Where a table's numbers begin. The columns before it say which row is which.
@@ -96,7 +96,7 @@ class Subject:
             if own.kind == "unit":
                 raise _of_units(name)
             self.takes_newdata, self.per_time = own.kind == "rate", self.per_time or name in _RATES
-            predictors = _needed(likelihood, own) if self.takes_newdata else {}
+            predictors = needed_predictors(likelihood, own) if self.takes_newdata else {}
             self.is_total = not self.takes_newdata
         self.level, self.span = own.level, own.span
         for predictor in predictors.values():
