@@ -82,7 +82,7 @@ class Batch:
         self.classes, self.n, self._n_coordinates = classes, len(pools), coordinates.size
         self.pieces: dict[tuple[str, int], _Piece] = {}
         self._predictors = predictors
-        entries = coordinates.size * len(pools) * max(len(p.used) for p in predictors.values())
+        entries = coordinates.size * len(pools) * max((len(p.used) for p in predictors.values()), default=0)
         small = entries * max(coordinates.size / 80, 1) <= (_DENSE / 20 if once else _DENSE)
         if entries > 10_000:
             _keep_freed_memory()
@@ -179,7 +179,7 @@ def _keep_freed_memory() -> None:
 
 def split(predictors: dict[str, Predictor], pools: Array, cells: int = _CELLS) -> Iterator[slice]:
     """Cut a list of pools into batches. A batch with many channels is cut further if its halves have fewer."""
-    occasions = max(len(predictor.used) for predictor in predictors.values())
+    occasions = max((len(predictor.used) for predictor in predictors.values()), default=1)
     count = -(-len(pools) * occasions // cells)
     wide = [p.built.design.channels for p in predictors.values() if p.built.design.n_channels > 24]
 
@@ -188,7 +188,7 @@ def split(predictors: dict[str, Predictor], pools: Array, cells: int = _CELLS) -
 
     def halves(start: int, stop: int) -> Iterator[slice]:
         middle, whole = (start + stop) // 2, channels(start, stop)
-        if whole > 32 and channels(start, middle) + channels(middle, stop) < 1.5 * whole:
+        if whole > 32 and middle > start and channels(start, middle) + channels(middle, stop) < 1.5 * whole:
             yield from halves(start, middle)
             yield from halves(middle, stop)
         elif stop > start:

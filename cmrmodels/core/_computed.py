@@ -52,12 +52,15 @@ class Computed(Target):
         order = np.argsort(place, kind="stable")
         weight = np.broadcast_to(cells.weight, order.shape)
         # Jacobians are written out here, so the batches shrink as the model grows.
-        for part in split(predictors, pools[columns], max(3_000_000 // max(self._coordinates.size, 10), 1000)):
-            own = order[slice(*np.searchsorted(place[order], [part.start, part.stop]))]
-            rows, local = np.unique(cells.row[own], return_inverse=True)
-            gather = sparse.csr_array((weight[own], (local, np.arange(len(own)))), (len(rows), len(own)))
+        most, in_order = max(3_000_000 // max(self._coordinates.size, 10), 1000), place[order]
+        for part in split(predictors, pools[columns], most):
             batch = Batch(self._coordinates, predictors, pools[columns[part]], classes, once=True)
-            self._parts.append((batch, columns[part], rows, gather, (cells.occasion[own], place[own] - part.start)))
+            inside = order[slice(*np.searchsorted(in_order, [part.start, part.stop]))]
+            # Thousands of rows of the table may share one column.
+            for own in np.array_split(inside, len(inside) // (4 * most) + 1):
+                rows, local = np.unique(cells.row[own], return_inverse=True)
+                gather = sparse.csr_array((weight[own], (local, np.arange(len(own)))), (len(rows), len(own)))
+                self._parts.append((batch, columns[part], rows, gather, (cells.occasion[own], place[own] - part.start)))
 
     def cell_values(
         self, z: Array, shifts: dict[str, Array] | None = None

@@ -1,5 +1,6 @@
 """A family's derived quantities, as targets."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import reduce
@@ -21,7 +22,7 @@ from cmrmodels.design._layout import Predictor
 from cmrmodels.design._newdata import as_newdata, positions, predictor_for
 from cmrmodels.design._source import Axis
 from cmrmodels.design._variables import Grid, Variable
-from cmrmodels.exceptions import DataError, ModelError
+from cmrmodels.exceptions import CMRWarning, DataError, ModelError
 
 By = str | Sequence[str] | None
 
@@ -57,6 +58,24 @@ def derived_target(likelihood: Likelihood, name: str, newdata: Any = None, by: B
             target = _aggregate(likelihood, quantity, axis, name, frame, by)
     target.find_doubts(likelihood.typical)
     return target
+
+
+def warn_of_shared_course(likelihoods: Sequence[Likelihood], name: str, table: pd.DataFrame) -> None:
+    """A total through time takes its course from the parameters, and only its height from the units seen."""
+    family, predictors = likelihoods[0].family, [p for own in likelihoods for p in own.layout.predictors.values()]
+    quantity = family.quantities.get(name)
+    if quantity is None or quantity.kind != "total" or quantity.level == "unit" or family.seasonal:
+        return
+    shaping = [p.component for p in predictors if p.component.parameter.span != "all"]
+    groups = [column for column in table if column in likelihoods[0].layout.source.data._units]
+    if alike := [group for group in groups if not any(group in component.kinds for component in shaping)]:
+        warnings.warn(
+            f"Survival and entry do not depend on {listing(alike)}, so every group gets the same course of {name} "
+            "through time, scaled to its size. For each group's own course, cross it with time in their formulas, or "
+            "fit it alone. For all units together pass by=[].",
+            CMRWarning,
+            stacklevel=3,
+        )
 
 
 class _Watched(dict[str, Values]):
@@ -102,12 +121,7 @@ def _rate(likelihood: Likelihood, quantity: Quantity, axis: Axis, name: str, new
         pools, survey = np.arange(len(newdata)), replace(survey, surveyed=1.0)
         place = positions(layout.source, axis, newdata, name)
         for key, predictor in predictors.items():
-            own = (
-                place
-                if place is not None and np.array_equal(predictor.component.axis.occasion, axis.occasion)
-                else None
-            )
-            predictors[key] = predictor_for(layout, predictor, newdata, own, every_occasion=True)
+            predictors[key] = predictor_for(layout, predictor, newdata, place, every_occasion=True, along=axis)
         if place is not None:
             pool, occasion, table = pools, place, newdata
         else:
@@ -116,6 +130,8 @@ def _rate(likelihood: Likelihood, quantity: Quantity, axis: Axis, name: str, new
             table = pd.concat(
                 [newdata.iloc[pool].reset_index(drop=True), tabulate(grid, list(grid), (occasion, pool))], axis=1
             )
+        if "duration" in table:
+            _check_durations(likelihood, quantity, name, table["duration"], occasion)
         mixture = np.zeros(len(pool), int)
         if classes > 1:
             if "mixture" not in table:
@@ -124,10 +140,25 @@ def _rate(likelihood: Likelihood, quantity: Quantity, axis: Axis, name: str, new
 
     def function(thetas: Thetas, columns: Array) -> Values:
         values = [quantity.function(theta, survey.pools(columns)) for theta in thetas]
+        if not predictors:
+            return np.broadcast_to(values[0], (len(axis), len(columns)))
         return values[0] if len(values) == 1 else np.vstack(values)
 
     cells = Cells(np.arange(len(table)), occasion + len(axis) * mixture, pool)
     return Computed(likelihood, predictors, pools, function, cells, table, quantity.scale, classes)
+
+
+def _check_durations(likelihood: Likelihood, quantity: Quantity, name: str, given: pd.Series, interval: Array) -> None:
+    survey = likelihood.pool_survey.pools(pool := np.zeros(1, int))
+    with np.errstate(all="ignore"):
+        theta = likelihood.batch(pool).values(likelihood.typical)[0][0]
+        own, longer = (quantity.function(theta, replace(survey, intervals=survey.intervals * k)) for k in (1, 2))
+    lengths = likelihood.layout.source.data._intervals.take(interval, mode="clip")
+    if not (np.allclose(own, longer, equal_nan=True) or np.allclose(pd.to_numeric(given, errors="coerce"), lengths)):
+        raise DataError(
+            f"{name} is for the intervals of the data, but newdata's 'duration' has other lengths. Leave that column "
+            "out. For a length of your own, start from a rate per unit time, as in phi ** length."
+        )
 
 
 def _rate_grid(likelihood: Likelihood, predictors: dict[str, Predictor], axis: Axis) -> tuple[Grid, Array]:
@@ -266,7 +297,9 @@ def _aggregate(
         target.width = np.where(target.floor > 1 - 1e-12, 0, 1 - target.floor)
         target.variance = lambda z: build(lambda *a: (x := each(*a)) * (1 - x), shares).values(z) / size
         return target
-    total = _Total(likelihood, quantity, pools, counts)
+    # A unit that nobody looked for in a season adds nothing to it, but a whole group that was not has no total.
+    in_group = np.array([np.bincount(group, season)[group] for season in counts])
+    total = _Total(likelihood, quantity, pools, counts, (counts == 0) & (in_group > 0))
     target = build(total.value)
     if quantity.at_least_seen:
         target.lognormal = True
@@ -279,7 +312,8 @@ def _aggregate(
 class _Total:
     """A quantity that scales with the population: with N, or else with each unit seen over its chance of that."""
 
-    def __init__(self, likelihood: Likelihood, quantity: Quantity, pools: Array, seen: Array) -> None:
+    def __init__(self, likelihood: Likelihood, quantity: Quantity, pools: Array, seen: Array, absent: Array) -> None:
+        self._absent = absent
         self._likelihood, self._quantity, self._pools, self._seen = likelihood, quantity, pools, seen
 
     def _mixed(self, thetas: Thetas, columns: Array, population: Values) -> Values:
@@ -293,7 +327,10 @@ class _Total:
         seen, name = self._seen[:, columns], self._likelihood.size_name
         if name is not None:
             return self._mixed(thetas, columns, seen + thetas[0][name])
-        return self._mixed(thetas, columns, seen * np.exp(-self._likelihood.log_seen(thetas, self._pools[columns])))
+        log_seen = self._likelihood.log_seen(thetas, self._pools[columns])
+        if (absent := self._absent[:, columns]).any():
+            log_seen = np.where(absent, 0.0, log_seen)
+        return self._mixed(thetas, columns, seen * np.exp(-log_seen))
 
     def variance(self, thetas: Thetas, columns: Array) -> Values:
         """Horvitz and Thompson's variance, for known chances of being seen."""

@@ -53,7 +53,7 @@ class Likelihood:
         self.pooled = family.additive and layout.classes == 1
         self.cases = self._pools() if self.pooled else self.distinct_histories()[0]
         self.case_parts = self.parts(self.cases)
-        self.size_parts = [] if self.size_name is None else [self.size_part()]
+        self.size_parts = [] if self.size_name is None else [self._size_part()]
         self.objective = Objective(self.case_parts + self.size_parts, self.coordinates.size)
 
     def describe(self, sample: Sample) -> Survey:
@@ -201,16 +201,15 @@ class Likelihood:
         """The log-probability that a unit of each pool is seen."""
         return self.by_class(thetas, self.survey.pools(self.history_of[self.layout.row_of[pools]]))[1]
 
-    def size_part(self, seasons: slice = slice(None)) -> Part:
+    def _size_part(self) -> Part:
         """The binomial probability of the number seen, which turns the conditional likelihood into the full one."""
         pools = self.groups[1]
-        return Part(self.batch(pools), partial(self._log_binomial, seasons), np.ones(len(pools)))
+        return Part(self.batch(pools), self._log_binomial, np.ones(len(pools)))
 
-    def _log_binomial(self, seasons: slice, thetas: Thetas) -> Values:
+    def _log_binomial(self, thetas: Thetas) -> Values:
         seen, unseen = self.seen_by_group, thetas[0][str(self.size_name)]
         log_seen = self.log_seen(thetas, self.groups[1])
-        terms = log_falling(unseen, seen) + _weighted(seen, log_seen) + unseen * log1mexp(log_seen)
-        return (terms if seasons == slice(None) else terms[seasons]).sum(axis=0)
+        return (log_falling(unseen, seen) + _weighted(seen, log_seen) + unseen * log1mexp(log_seen)).sum(axis=0)
 
     def slack(self, batch: Batch, survey: Survey, thetas: Thetas) -> list[tuple[str, int, int, Values]]:
         """What must not be negative: (parameter, class, value of ``seen``, array)."""

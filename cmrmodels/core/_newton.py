@@ -123,8 +123,9 @@ def climb(
         force, bend = point.penalty_derivatives()
         gradient = point.gradient + weight * force
         tolerance = _SETTLED * last if final else max(0.1 * weight, last)
+        careful = final or stalled or point.near_limit
         model = Quadratic(
-            gradient, -point.hessian - weight * bend, weight, tolerance, radius, None if final or stalled else shift
+            gradient, -point.hessian - weight * bend, weight, tolerance, radius, None if careful else shift
         )
         shift = model.shift
         step, reach, near_limit = model.step, surface.reach(model.step), point.near_limit
@@ -228,8 +229,14 @@ def _next_stage(surface: Surface, point: _Point, step: Array, drift: Array, weig
     lower = max(weight / (10 if point.near_limit else 100 if weight > 1e-3 else 1e6), point.last_weight)
     best, top = None, point.merit(lower) - 0.01 * weight
     # Stopping short leaves a boundary parameter some curvature, by which it is recognised.
-    for length in (1 - lower / weight, *np.log(weight / lower) * np.array([0.8, 0.35][: 1 + bool(surface.warped)])):
+    for length in (
+        1 - lower / weight,
+        *np.log(weight / lower) * np.array([0.8, 0.5, 0.3] if surface.warped else [0.8]),
+    ):
         z = point.z + step + length * drift
+        # A thin tail is soon too flat for the arithmetic, and an overshot boundary looks like a ridge.
+        if surface.warped and np.abs(surface.away(z)[0] - point.away).max() > 0.9 * np.log(weight / lower):
+            continue
         if (merit := surface.merit(z, lower)) > top:
             # A longer step may lose a little in the interior, which the next Newton step repairs.
             best, top = z, merit - 10 * weight * (not surface.warped)

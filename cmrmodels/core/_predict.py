@@ -69,7 +69,8 @@ def tabulate(grid: Grid, names: list[str], cells: tuple[Array, Array]) -> pd.Dat
     return pd.DataFrame({name: grid[name].at(*cells) for name in names}, pd.RangeIndex(len(cells[0])))
 
 
-def parameter_target(likelihood: Likelihood, name: str, newdata: Any = None) -> Target:
+def parameter_target(likelihood: Likelihood, name: str, newdata: Any = None, sample: bool = False) -> Target:
+    """With `sample`, only the few hundred cells that span the design."""
     layout = likelihood.layout
     if name not in layout.predictors:
         if name in likelihood.family.quantities:
@@ -80,7 +81,7 @@ def parameter_target(likelihood: Likelihood, name: str, newdata: Any = None) -> 
     predictor = layout.predictors[name]
     component, kind = predictor.component, predictor.component.parameter.kind
     if newdata is None or kind == "size":
-        cells, table = _own_rows(likelihood, predictor)
+        cells, table = _own_rows(likelihood, predictor, sample)
     if newdata is not None:
         frame = as_newdata(newdata)
         needed = kind == "share" or any(v == "time" or v not in frame for v in component.variables("time", "history"))
@@ -105,7 +106,7 @@ def parameter_target(likelihood: Likelihood, name: str, newdata: Any = None) -> 
     return target
 
 
-def _own_rows(likelihood: Likelihood, predictor: Predictor) -> tuple[tuple[Array, Array], pd.DataFrame]:
+def _own_rows(likelihood: Likelihood, predictor: Predictor, sample: bool) -> tuple[tuple[Array, Array], pd.DataFrame]:
     component, layout = predictor.component, likelihood.layout
     grid = {name: predictor.grid[name] for name in component.kinds}
     if component.parameter.kind == "size" and len(component.axis) > 1:
@@ -117,6 +118,9 @@ def _own_rows(likelihood: Likelihood, predictor: Predictor) -> tuple[tuple[Array
     shown = predictor.used
     if not component.variables("varying", "history"):
         shown = np.broadcast_to(np.tile(layout.size > 0, len(predictor.scenarios)), shown.shape)
+    if sample:
+        shown = np.zeros(shown.shape, bool)
+        shown[likelihood.coordinates.scalings[component.name].cells] = True
     order = sorted(grid, key=lambda name: (component.kinds.get(name, "time") == "time", name not in ("time", "season")))
     cells = distinct_cells(grid, order, shown)
     return cells, tabulate(grid, list(grid), cells)

@@ -15,13 +15,13 @@ from cmrmodels._util import Array, Seed, check_alpha
 from cmrmodels.core._anodev import Anodev, anodev_of
 from cmrmodels.core._coefficients import STATUS_NAMES, Coefficients
 from cmrmodels.core._compare import check_comparable, check_nested, fingerprint
-from cmrmodels.core._derive import derived_names, derived_target
+from cmrmodels.core._derive import derived_names, derived_target, warn_of_shared_course
 from cmrmodels.core._estimate import Estimate
 from cmrmodels.core._mixtures import distinct_classes
 from cmrmodels.core._predict import parameter_target
 from cmrmodels.core._simulate import Simulator, history_table
 from cmrmodels.core._summary import summarise
-from cmrmodels.core._target import Target, report
+from cmrmodels.core._target import Target, bare_estimates, report
 from cmrmodels.core._text import Summary
 from cmrmodels.core._uncertainty import BOUNDARY, INESTIMABLE
 from cmrmodels.core._workflow import Workflow
@@ -298,7 +298,13 @@ class Results(Workflow, LikelihoodModelResults):
         0  1981     0.499  0.051  0.409  0.610       True
         1  1982     0.758  0.092  0.597  0.962       True
         """
-        return self._report(derived_target(self.model._likelihood, name, newdata, by), alpha)
+        target = derived_target(self.model._likelihood, name, newdata, by)
+        warn_of_shared_course([self.model._likelihood], name, target.table)
+        return self._report(target, alpha)
+
+    def _bare_estimates(self, name: str) -> pd.DataFrame:
+        target = derived_target(self.model._likelihood, name)
+        return target.table.assign(estimate=bare_estimates(target, self._estimate.z, self._uncertainty))
 
     def history_table(self) -> pd.DataFrame:
         """Each distinct history and covariates, with its ``probability`` and ``observed`` and ``expected`` counts.

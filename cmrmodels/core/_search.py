@@ -42,19 +42,21 @@ def default_start(likelihood: Likelihood, surface: Surface) -> Array:
     guesses = {}
     if likelihood.family.additive and likelihood.limits is None:
         totals = {name: values @ likelihood.freq[:, None] for name, values in likelihood.survey.statistics.items()}
-        guesses = likelihood.family._start(replace(likelihood.survey, statistics=totals))
+        with np.errstate(all="ignore"):
+            guesses = likelihood.family._start(replace(likelihood.survey, statistics=totals))
     for name, predictor in layout.predictors.items():
         cells, own = coordinates.scalings[name].cells, coordinates.samples[name]
         component = predictor.component
         if name in guesses:
             # A share is given as its ratio to the first occasion's.
             forward = np.log if component.parameter.kind == "share" else component.link.forward
-            eta[own] = at(forward(guesses[name]), *cells) - offsets[own]
+            with np.errstate(all="ignore"):
+                eta[own] = at(forward(guesses[name]), *cells) - offsets[own]
         if "mixture" in component.kinds and component.axis.level != "class":
             # Equal classes are a saddle, so they start apart.
             spread = 2 * at(predictor.grid["mixture"].values, *cells) / (layout.classes - 1) - 1
             eta[own] += spread * (1 if component.link.limits == (0, component.upper) else 0.1)
-    return coordinates.project(eta)
+    return coordinates.project(np.where(np.isfinite(eta), eta, surface.centre))
 
 
 def scattered(surface: Surface, around: Array, rng: np.random.Generator, spread: float) -> Array | None:

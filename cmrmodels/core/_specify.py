@@ -8,6 +8,7 @@ import numpy as np
 
 from cmrmodels._util import check_choice, listing, plain, suggest
 from cmrmodels.core._family import Family
+from cmrmodels.core._target import COLUMNS
 from cmrmodels.data import Histories
 from cmrmodels.data._encounters import Encounters
 from cmrmodels.design._component import MIXTURE_WEIGHTS, Component, choose_parameters, make_component, weights_formula
@@ -69,6 +70,7 @@ def lay_out(family: Family, data: Encounters, spec: Specification) -> tuple[Layo
         windows = Windows.of(source, family.conditional_on)
     layout = Layout(source, components, windows, classes, learn=True)
     _check_groups(layout)
+    _check_ages(layout)
     for term, size in units_per_level(layout).items():
         if size < 3 and (family.conditional_on == "seen" or (family.seasonal and family.conditional_on == "first")):
             raise ModelError(
@@ -154,6 +156,8 @@ def check_data(family: Family, data: Encounters, chosen: list[str], fixed: list[
 def _check_variables(family: Family, source: Source, components: list[Component]) -> None:
     data = source.data
     for component in components:
+        for name in (name for name in COLUMNS if name in component.kinds):
+            raise FormulaError(f"{name!r} is the name of a column in the tables of estimates. Rename that covariate.")
         # The rows of an m-array are releases, and those of counts are in no order.
         barred = ["history", "mixture"] if data._is_marray else ["history", "time", "varying"]
         if isinstance(data, Histories) and (names := component.variables(*barred)):  # type: ignore[arg-type]
@@ -182,6 +186,18 @@ def _check_variables(family: Family, source: Source, components: list[Component]
 
 def _as_factor(component: Component, name: str) -> bool:
     return any(name in f.variables and f.expression.text.startswith("C(") for f in component.terms.factors.values())
+
+
+def _check_ages(layout: Layout) -> None:
+    for name, predictor in layout.predictors.items():
+        for factor in predictor.component.terms.factors.values():
+            levels = len(factor.levels) if factor.expression.text == "age" and factor.levels is not None else 0
+            if levels > max(2 * layout.source.data.n_occasions, 60):
+                raise FormulaError(
+                    f"With these unequal intervals 'age' has {levels:,} levels in the formula for {name}, one for each "
+                    "sum of intervals. Use the number Age, as in bs(Age, df=4), I(Age == 0) or "
+                    "pd.cut(Age, [-1, 0, 10, 1000])."
+                )
 
 
 def _check_groups(layout: Layout) -> None:

@@ -8,13 +8,15 @@ ones, for the pools that carry information which no other pool does.
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from cmrmodels._util import Array
 from cmrmodels.core._likelihood import Cases, Likelihood
-from cmrmodels.core._objective import Objective, Part
+from cmrmodels.core._objective import Objective, Part, Thetas
 from cmrmodels.core._step import is_curved
+from cmrmodels.core.autodiff._traced import Values
 from cmrmodels.data import Recoveries
 from cmrmodels.data._parse import NOT_SURVEYED
 from cmrmodels.data._recoveries import RECOVERED, RELEASED
@@ -29,9 +31,11 @@ def null_space(likelihood: Likelihood, generic: Array, most: int) -> Array:
     fixed = ~likelihood.coordinates.random
     # Pools by the thousand repeat one another, so an even sample stands in for them unless it leaves a doubt.
     parts = likelihood.case_parts
-    # The number seen in each season is an observation of its own.
-    seasons = len(likelihood.seen_by_group) if likelihood.size_parts else 0
-    sizes = [likelihood.size_part(slice(season, season + 1)) for season in range(seasons)]
+    sizes = [
+        replace(part, function=partial(_log_expected, likelihood, season))
+        for part in likelihood.size_parts
+        for season in range(len(likelihood.seen_by_group))
+    ]
     for chosen in [parts[:: len(parts) // 2], parts] if len(parts) > 3 else [parts]:
         observed = list(_unit_scores(likelihood, chosen + sizes, generic, fixed))
         gram: Array = sum((scores @ scores.T for scores in observed), np.zeros((fixed.sum(),) * 2))
@@ -54,6 +58,12 @@ def null_space(likelihood: Likelihood, generic: Array, most: int) -> Array:
         if chosen is parts or _flat_for_all(likelihood, generic, basis):
             break
     return basis
+
+
+def _log_expected(likelihood: Likelihood, season: int, thetas: Thetas) -> Values:
+    """The number seen in each season is one observation, and what it tells is its own expectation."""
+    size = likelihood.seen_by_group + thetas[0][str(likelihood.size_name)]
+    return (np.log(size) + likelihood.log_seen(thetas, likelihood.groups[1]))[season]
 
 
 def _flat_for_all(likelihood: Likelihood, generic: Array, basis: Array) -> bool:

@@ -9,7 +9,9 @@ import pandas as pd
 
 from cmrmodels._util import listing, plain
 from cmrmodels.core._coefficients import aliases
+from cmrmodels.core._likelihood import Likelihood
 from cmrmodels.core._mixtures import has_invisible_class
+from cmrmodels.core._predict import parameter_target
 from cmrmodels.core._specify import units_per_level
 from cmrmodels.core._target import COLUMNS
 from cmrmodels.core._text import Summary
@@ -64,7 +66,7 @@ def summarise(results: "Results", alpha: float) -> Summary:
         and model._likelihood.layout.n_pools <= 50
     )
     doubtful = uncertainty.flat.size or uncertainty.pinned.size or uncertainty.confounded.size
-    tables = {name: results.predict(name, alpha=alpha) for name in predictors} if small or doubtful else {}
+    tables = {name: _table(results, name, alpha) for name in predictors} if small or doubtful else {}
     shown = tables if small and sum(map(len, tables.values())) <= FEW_ROWS else {}
     shown = shown | {name: results.derived(name, alpha=alpha) for name in model._headline if name not in shown}
     if rows := [
@@ -76,6 +78,18 @@ def summarise(results: "Results", alpha: float) -> Summary:
     for note in (*_fit_notes(results), *_estimability_notes(results, tables), *design_notes(results)):
         summary._note(note)
     return summary
+
+
+def _table(results: "Results", name: str, alpha: float) -> pd.DataFrame:
+    """A parameter's values; a sample of them, if a continuous covariate makes them very many."""
+    likelihood = results.model._likelihood
+    return results._report(parameter_target(likelihood, name, sample=_is_sampled(likelihood, name)), alpha)
+
+
+def _is_sampled(likelihood: Likelihood, name: str) -> bool:
+    grid = likelihood.layout.predictors[name].grid.values()
+    distinct = [len(np.unique(v.values)) for v in grid if v.levels is None and v.values.shape[1] > 1000]
+    return max(distinct, default=0) > 1000
 
 
 def block_title(component: Component) -> str:
@@ -170,7 +184,9 @@ def _estimability_notes(results: "Results", tables: dict[str, pd.DataFrame]) -> 
                 row_label(name, row) + f" = {row['estimate']:.4g}" * suffix
                 for _, row in table.head(6).astype(object).iterrows()
             ]
-            parts += labels + [f"{len(table) - 6:,} more values of {name}"] * (len(table) > 6)
+            sampled = _is_sampled(results.model._likelihood, name)
+            more = "more" if sampled else f"{len(table) - 6:,} more"
+            parts += labels + [f"{more} values of {name}"] * (len(table) > (0 if sampled else 6))
         return "; ".join(parts)
 
     if text := named({name: table[~table["estimable"]] for name, table in tables.items()}):

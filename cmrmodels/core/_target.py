@@ -100,6 +100,16 @@ def report(target: Target, z: Array, uncertainty: Uncertainty, alpha: float, c_h
     return pd.concat([table, pd.DataFrame({**found, "estimable": estimable}, table.index)], axis=1)
 
 
+def bare_estimates(target: Target, z: Array, uncertainty: Uncertainty) -> Array:
+    """Probabilities without standard errors, which are most of the cost. NaN where they move along a flat direction."""
+    doubtful, rng = np.asarray(target.doubtful), np.random.default_rng(0)
+    for point, directions in ((z, uncertainty.flat), (uncertainty.generic, uncertainty.confounded)):
+        if directions.size:
+            step = 1e-4 * directions @ rng.uniform(1, 2, directions.shape[1])
+            doubtful = doubtful | (np.abs(target.values(point + step) - target.values(point - step)) > 1e-7)
+    return np.where(doubtful, np.nan, target.values(z).clip(*target.limits))
+
+
 def _assess(target: Target, z: Array, uncertainty: Uncertainty) -> tuple[Array, Array, Array, Array]:
     size = len(target.table)
     eta, se, status, constant = np.zeros(size), np.zeros(size), np.zeros(size, int), np.zeros(size, bool)

@@ -101,7 +101,20 @@ def check_time_data(time_data: Any, times: pd.Index, season_of: Array | None) ->
         )
     else:
         check_order(frame.index, times, "time_data", "the occasions")
+        _check_label_columns(frame, times)
     return frame.set_axis(times).copy()
+
+
+def _check_label_columns(frame: pd.DataFrame, times: pd.Index) -> None:
+    """The numbers 1…K in another order may well be ranks. Any other labels in another order are a mistake."""
+    numbered = times.tolist() == list(range(1, len(times) + 1))
+    for name in (name for name in frame if name == "time" or not numbered):
+        given, wanted = list(map(str, frame[name].tolist())), list(map(str, times.tolist()))
+        if given != wanted and set(given) == set(wanted):
+            raise DataError(
+                f"time_data's column {name!r} has the labels of the occasions in another order, and rows are matched "
+                f"by position. Reorder it with .set_index({name!r}).loc[labels], or drop that column."
+            )
 
 
 def check_varying(

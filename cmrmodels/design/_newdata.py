@@ -41,9 +41,16 @@ def positions(source: Source, axis: Axis, newdata: pd.DataFrame, of: str) -> Arr
 
 
 def predictor_for(
-    layout: Layout, fitted: Predictor, newdata: pd.DataFrame, place: Array | None, every_occasion: bool
+    layout: Layout,
+    fitted: Predictor,
+    newdata: pd.DataFrame,
+    place: Array | None,
+    every_occasion: bool,
+    along: Axis | None = None,
 ) -> Predictor:
     """A parameter's design with a pool for each row of `newdata`, whose own occasions are `place`.
+
+    `place` counts along the parameter's own axis, unless `along` gives another.
 
     With `every_occasion` the rest of each pool's occasions matter too, so a covariate of the occasions that `newdata`
     gives replaces the data's at that row's own occasion alone.
@@ -60,9 +67,12 @@ def predictor_for(
             except DataError as error:
                 raise DataError(f"newdata for {component.name}: {error}") from None
             if every_occasion and kind == "time" and place is not None:
-                values = np.tile(fitted.grid[name].values, rows)
-                values[place, np.arange(rows)] = grid[name].values[0]
-                grid[name] = grid[name].having(values)
+                other = along or axis
+                if axis.level == other.level:
+                    own = axis.occasion[:, None] == other.occasion[place]
+                else:
+                    own = axis.period[:, None] == other.period[place]
+                grid[name] = grid[name].having(np.where(own, grid[name].values, fitted.grid[name].values))
         elif kind == "time" and (place is not None or every_occasion):
             grid[name] = fitted.grid[name]
         elif name == "seen" and component.parameter.recapture and every_occasion:
@@ -71,9 +81,9 @@ def predictor_for(
             first = Variable(np.zeros((1, 1)), source.period_labels).like(newdata["cohort"], "cohort").values[0]
             grid[name] = source.history(name, axis, first)
         elif name not in component.terms.only_random or name in component.fixed.variables:
-            other = f", or {source.label(axis)!r} to take it from the data" * (kind == "time" and name != "time")
+            way = f", or {source.label(axis)!r} to take it from the data" * (kind == "time" and name != "time")
             raise DataError(
-                f"newdata needs the column {name!r} for {component.name}{other}. It has "
+                f"newdata needs the column {name!r} for {component.name}{way}. It has "
                 f"{listing(newdata.columns) or 'none'}."
             )
     full: Grid

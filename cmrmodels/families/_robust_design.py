@@ -23,6 +23,11 @@ def movement(theta: Theta) -> tuple[Values, Values]:
     return leave, theta.get("stay_away", leave)
 
 
+def _stay_away(theta: Theta, data: Survey) -> Values:
+    """γ′, which has no value in a model where nothing leaves."""
+    return movement(theta)[1] if "leave" in theta else np.nan * data.intervals
+
+
 def _recruits(theta: Theta, data: Survey, size: Values) -> Values:
     return size[1:] - size[:-1] * survival(theta, data) * (1 - movement(theta)[0])
 
@@ -58,6 +63,8 @@ class RobustDesign(Model):
             "N": Quantity(lambda _, __, size: size, level="season", scale="log", kind="total", at_least_seen=True),
             "B": Quantity(_recruits, level="season", span="start", scale="identity", kind="total"),
             "p_star": Quantity(lambda theta, data: -np.expm1(_log_missed(theta, data)), level="season"),
+            "leave": Quantity(lambda t, data: t.get("leave", 0 * data.intervals), level="season", span="start"),
+            "stay_away": Quantity(_stay_away, level="season", span="start"),
             **of_extinction(level="season"),
         }
     )

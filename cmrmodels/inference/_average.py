@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from cmrmodels._util import Array, check_alpha, suggest
-from cmrmodels.core._derive import derived_names, derived_target
+from cmrmodels.core._derive import derived_names, derived_target, warn_of_shared_course
 from cmrmodels.core._likelihood import Likelihood
 from cmrmodels.core._results import Results
 from cmrmodels.core._target import COLUMNS, Target
@@ -132,15 +132,18 @@ def average_quantity(
     else:
         table, places = tables[0], [np.arange(len(tables[0]))] * len(tables)
 
+    if derived or name not in likelihoods[0].layout.predictors:
+        warn_of_shared_course(likelihoods, name, table)
     estimates, errors = np.full((2, len(fits), len(table)), np.nan)
     numbers = {key: number for number, key in enumerate(fits)}
     for (key, target), place in zip(targets.items(), places, strict=True):
         own = fits[key]._report(target, alpha)
-        estimates[numbers[key]], errors[numbers[key]] = own["estimate"].to_numpy()[place], own["se"].to_numpy()[place]
+        for values, column in ((estimates, "estimate"), (errors, "se")):
+            values[numbers[key]] = np.where(place < 0, np.nan, own[column].to_numpy()[place])
     average = Average(np.array([weights[key] for key in fits]), estimates, errors, min_weight)
     first = next(iter(targets.values()))
     floor, width = (np.broadcast_to(own, len(first.table))[places[0]] for own in (first.floor, first.width))
-    ends = _interval(average, _scale(list(targets.values())), floor, width, alpha)
+    ends = _interval(average, _scale(list(targets.values())), floor, width, first.lognormal, alpha)
     columns = average.columns(*(np.clip(end, *(floor + width * limit for limit in first.limits)) for end in ends))
     # A covariate called weight or note must not be lost.
     renamed = {column: f"{column}_" for column in ("weight", "note") if column in table}
@@ -155,13 +158,16 @@ def _scale(targets: list[Target]) -> Link:
     return LINKS["identity" if low < 0 else "logit" if high == 1 else "log"]
 
 
-def _interval(average: Average, link: Link, floor: Array, width: Array, alpha: float) -> tuple[Array, Array]:
+def _interval(
+    average: Average, link: Link, floor: Array, width: Array, lognormal: bool, alpha: float
+) -> tuple[Array, Array]:
     """From the average on the link scale. Near a boundary, from the average itself by the delta method."""
 
     def to_link(values: Array, errors: Array) -> tuple[Array, Array]:
         inner = (values - floor) / width
         eta = link.forward(inner)
-        return eta, errors / np.abs(width * link.slope(eta, inner))
+        errors = errors / np.abs(width * link.slope(eta, inner))
+        return eta, np.sqrt(np.log1p(errors**2)) if lognormal else errors
 
     def ends(eta: Array, error: Array) -> Array:
         return floor + width * link.inverse(eta + special.ndtri(1 - alpha / 2) * error * np.array([[-1], [1]]))

@@ -9,6 +9,7 @@ from typing import Any
 
 from cmrmodels._util import listing, suggest
 from cmrmodels.design._formula import parse, split_formulas
+from cmrmodels.design._parameter import Parameter
 from cmrmodels.exceptions import CMRWarning, FormulaError, ModelError
 from cmrmodels.inference import _marginality
 
@@ -21,12 +22,13 @@ def has_mixture(formulas: Formulas) -> bool:
     return any(re.search(r"\bmixture\b", text) for name, text in formulas.items() if name != "pi")
 
 
-def candidates(formulas: Any, parameters: Sequence[str], subsets: bool, keep: Any, most: int) -> list[Candidate]:
+def candidates(formulas: Any, table: Sequence[Parameter], subsets: bool, keep: Any, most: int) -> list[Candidate]:
+    parameters = [*(parameter.name for parameter in table), "pi"]
     if keep is not None and not subsets:
         raise ModelError("keep= names the terms that are in every subset, so it needs subsets=True.")
     found: list[Candidate]
     if subsets:
-        found = _product(_subsets(formulas, keep, most), most)
+        found = _product(_subsets(formulas, keep, most, [p.name for p in table if p.kind == "size"]), most)
     elif isinstance(formulas, Mapping) and formulas and _names_models(formulas, parameters):
         found = [(str(name), split_formulas(own)) for name, own in formulas.items()]
     elif isinstance(formulas, Mapping) and formulas:
@@ -78,7 +80,8 @@ def _product(choices: Mapping[str, Sequence[str | None]], most: int) -> list[Can
     return [(None, dict(items)) for items in dict.fromkeys(tuple(own.items()) for own in combined)]
 
 
-def _subsets(formula: Any, keep: Any, most: int) -> dict[str, list[str]]:
+def _subsets(formula: Any, keep: Any, most: int, sizes: Sequence[str]) -> dict[str, list[str]]:
+    """The terms of a population size say only which groups have one of their own, so they stay in every model."""
     if not isinstance(formula, str | Mapping):
         raise FormulaError("With subsets=True give one global formula, such as 'phi ~ sex * time, p ~ sex'.")
     parsed = {name: parse(text) for name, text in split_formulas(formula).items()}
@@ -91,7 +94,9 @@ def _subsets(formula: Any, keep: Any, most: int) -> dict[str, list[str]]:
     found = {}
     for name, own in parsed.items():
         always = [entry for param, entry in map(known.__getitem__, kept) if param == name]
-        found[name] = list(itertools.islice(_marginality.subsets(own, always), most + 1))
+        found[name] = (
+            [own.text] if name in sizes else list(itertools.islice(_marginality.subsets(own, always), most + 1))
+        )
         _check_number(len(found[name]), most, exact=False)
     return found
 

@@ -36,7 +36,7 @@ def same_rows(first: Likelihood, second: Likelihood) -> bool:
 def common_rows(
     name: str, likelihoods: Sequence[Likelihood], tables: Sequence[pd.DataFrame]
 ) -> tuple[pd.DataFrame, list[Array]]:
-    """The combinations of all the tables' variables that the data have, and each table's row for each of them."""
+    """The combinations of all the tables' variables that the data have, and each table's row for each, or −1."""
     names = list(dict.fromkeys(column for table in tables for column in table))
     if len({own.layout.classes for own, table in zip(likelihoods, tables, strict=True) if "mixture" in table}) > 1:
         raise ModelError(
@@ -48,15 +48,26 @@ def common_rows(
     if all(table.equals(tables[0]) for table in tables):
         return tables[0], [np.arange(len(tables[0]))] * len(tables)
 
-    likelihood = _with_variables(name, likelihoods, [column for column in names if column != "unit"])
+    longest_first = sorted(likelihoods, key=lambda own: -len(_axis(own, name)))
+    likelihood = _with_variables(name, longest_first, [column for column in names if column != "unit"])
     frame = _combinations(likelihood, _axis(likelihood, name), name, names, likelihoods, tables)
     places = [_look_up(frame, table, own) for own, table in zip(likelihoods, tables, strict=True)]
     source = likelihood.layout.source
-    for table, place in zip(tables, places, strict=True):
+    found = np.ones(len(frame), bool)
+    for own, table, place in zip(likelihoods, tables, places, strict=True):
+        # Under one parameterisation a quantity may end earlier. That model is then left out of the later rows.
+        axis = _axis(own, name)
+        ended = (
+            ~frame["time"].isin(source.data._times[axis.occasion]).to_numpy()
+            if "time" in frame and len(axis) < len(_axis(likelihood, name))
+            else False
+        )
+        unmatched = (place < 0) & ~np.asarray(ended)
+        place[ended] = -1
+        found &= ~unmatched
         complete = all(column != "unit" and source.kind(column) in ("unit", "time") for column in table)
-        if complete and (place < 0).any():
+        if complete and unmatched.any():
             raise ModelError(f"The models' data differ in the values of {listing(table.columns)}. {_WAY_OUT}")
-    found = np.all([place >= 0 for place in places], axis=0)
     if "unit" in frame:
         frame["unit"] = source.data._units.index[frame["unit"]]
     return frame[found].reset_index(drop=True), [place[found] for place in places]

@@ -83,7 +83,7 @@ def fit_set(
     check_choice("criterion", criterion, CRITERIA)
     if restarts is not None:
         check_count("restarts", restarts, 0)
-    wanted = candidates(formulas, [*(p.name for p in family.parameters), "pi"], subsets, keep, max_models)
+    wanted = candidates(formulas, family.parameters, subsets, keep, max_models)
     shared = Specification(**{name: value for name in _MODEL_OPTIONS if (value := options.pop(name, None)) is not None})
     data = family._as_data(data, options)
     specs = [_specification(shared, own, [other for _, other in wanted]) for _, own in wanted]

@@ -120,4 +120,6 @@ def reconcile(fits: dict[str, Results]) -> tuple[dict[str, Results], dict[str, s
         for twin in (order[own] for own in twins if name not in notes):
             if screen.nested(fits[twin], fits[name]) or screen.nested(fits[name], fits[twin]):
                 notes[name] = f"The same model as {twin!r}, so its weight counts twice."
+            elif fits[twin].model.formulas.keys() != fits[name].model.formulas.keys():
+                notes[name] = f"Fits exactly as {twin!r} does. If it is that model in another form, it counts twice."
     return fits, notes, short

@@ -47,7 +47,7 @@ def extant(results: Any) -> pd.DataFrame:
     units = data.unit_data.index
     if units.has_duplicates:
         raise ModelError("Several rows of the data have the same label. Give each its own with reset_index().")
-    table = results.derived("extant")
+    table = getattr(results, "_bare_estimates", results.derived)("extant")
     _warn_of_false_certainty(results)
     wide = table.pivot(index="unit", columns="time", values="estimate")
     return wide.reindex(index=units[units.isin(wide.index)], columns=data.times).rename_axis(index="unit")

@@ -251,3 +251,16 @@ def test_the_higher_end_of_a_near_ridge_is_found(seed):
     model = cmr.CJS.from_formula("phi ~ time + size, p ~ time + size", cmr.datasets.fossil_record(300, 6, seed=seed))
     assert model.fit().llf == pytest.approx(model.fit(restarts=20).llf, abs=1e-4)
     assert model.fit().llf > model.fit(restarts=0).llf + 0.4
+
+
+def test_every_form_of_a_large_pradel_model_reaches_the_same_maximum():
+    data = cmr.datasets.fossil_record(150, 20)
+    fits = [fit("Pradel", f"phi ~ time, p ~ time, {name} ~ time", data) for name in ("gamma", "f", "lambda")]
+    assert_allclose([res.llf for res in fits], fits[0].llf, atol=1e-3)
+
+
+@pytest.mark.parametrize("link", ["cloglog", "loglog", "probit"])
+def test_a_thin_tail_does_not_hide_a_boundary(link):
+    formula, data = "phi ~ time * sex, p ~ time * sex", cmr.datasets.dippers()
+    thin, usual = fit("CJS", formula, data, link={"phi": link, "p": link}), fit("CJS", formula, data)
+    assert_allclose(thin.predict("p")["estimate"], usual.predict("p")["estimate"], atol=1e-4)

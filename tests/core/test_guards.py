@@ -93,3 +93,32 @@ def test_a_design_beyond_the_memory_is_refused_with_its_term(monkeypatch):
     monkeypatch.setattr("cmrmodels.design._terms._memory", lambda: 1e5)
     with pytest.raises(cmr.ModelError, match=r"too much for this machine.*bs\(size"):
         cmr.CJS.from_formula("phi ~ time + bs(size, df=10)", cmr.datasets.fossil_record())
+
+
+def test_labels_of_the_occasions_in_another_order_in_a_column():
+    stages = pd.DataFrame({"stage": ["Lutetian", "Ypresian", "Thanetian"], "rank": [3, 1, 2]})
+    with pytest.raises(cmr.DataError, match="'stage' has the labels"):
+        cmr.Histories(["101"], times=["Thanetian", "Ypresian", "Lutetian"], time_data=stages)
+    with pytest.raises(cmr.DataError, match="'time' has the labels"):
+        cmr.Histories(["101"], time_data={"time": [3, 2, 1]})
+    assert cmr.Histories(["101"], time_data=stages).time_data["rank"].tolist() == [3, 1, 2]
+
+
+def test_a_covariate_with_the_name_of_a_result():
+    with pytest.raises(cmr.FormulaError, match="Rename"):
+        cmr.CJS.from_formula("phi ~ lower", cmr.datasets.fossil_record().to_frame().rename(columns={"size": "lower"}))
+
+
+@pytest.mark.parametrize("family", [cmr.CJS, cmr.Pradel, cmr.JollySeber])
+@pytest.mark.parametrize("length", [1e-4, 1e-6])
+def test_intervals_too_short_for_the_arithmetic(family, length):
+    with pytest.raises(cmr.ModelError, match="shorter unit"):
+        family.from_formula("phi ~ time", cmr.datasets.twenty_taxa().to_frame(), intervals=[length] * 7).fit()
+
+
+def test_age_as_a_factor_with_unequal_intervals():
+    table, intervals = cmr.datasets.fossil_record(600, 20).to_frame(), np.sqrt(np.arange(2, 21))
+    with pytest.raises(cmr.FormulaError, match="Use the number Age"):
+        cmr.CJS.from_formula("phi ~ age", table, intervals=intervals)
+    # Many columns that differ between few pools.
+    assert fit("CJS", "phi ~ bs(Age, df=40)", table, intervals=intervals).k_estimable > 30
