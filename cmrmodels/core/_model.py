@@ -30,6 +30,11 @@ from cmrmodels.exceptions import ConvergenceWarning, DataError, ModelError
 
 DATA_KEYWORDS = ["unit_data", "time_data", "varying", "times", "intervals", "seasons"]
 
+_LIMITED = (
+    " This form of the model has limits, along which a fit is slow. One without them may serve: r in place of "
+    "Brownie's f, and f or gamma in place of lambda."
+)
+
 
 class Model(Family):
     """A model of encounter data. Subclass it to add a family; call `from_formula` to make one.
@@ -306,7 +311,7 @@ class Model(Family):
             warnings.warn(
                 f"The fit of {self.formula!r} stopped without reaching a maximum, so its numbers cannot be "
                 f"trusted. Try fit(maxiter={10 * maxiter}) or fit(restarts=50), start_params from a simpler model, the "
-                "default links, or fewer terms.",
+                f"default links, or fewer terms.{_LIMITED * (self._likelihood.limits is not None)}",
                 ConvergenceWarning,
                 stacklevel=2,
             )

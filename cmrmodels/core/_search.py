@@ -14,7 +14,9 @@ from cmrmodels.core._surface import Surface
 from cmrmodels.design._variables import at
 
 # The spread of each restart in turn, and the penalty's first weight. A lighter one finds maxima in the corners.
-_RESTARTS = ((1.0, FIRST_WEIGHT), (2.0, FIRST_WEIGHT / 10), (1.5, FIRST_WEIGHT / 10))
+_RESTARTS = ((1.0, FIRST_WEIGHT), (2.0, FIRST_WEIGHT / 10), (3.0, FIRST_WEIGHT / 10))
+# A few observations can be fitted best by a step function, which only a wide start finds, and about one in four does.
+_WIDE = ((3.0, FIRST_WEIGHT / 10), (5.0, FIRST_WEIGHT), (3.0, FIRST_WEIGHT / 10), (6.0, FIRST_WEIGHT / 100)) * 4
 
 
 @dataclass(frozen=True)
@@ -88,17 +90,18 @@ def search(
     """Look for a higher maximum than `first`, from `restarts` other points, or by default as the surface suggests.
 
     Other maxima lie along the directions that the data hold only loosely. So a fit that has none is left alone, and one
-    with a near-ridge is tried from both ends of it. A mixture, a fit that did not converge, and a loose fit in a family
+    with a near-ridge is tried from both ends of it. One to a few observations is tried from far and wide. A mixture, a fit that did not converge, and a loose fit in a family
     known for it are restarted until the best maximum has been found so often that a better one is unlikely.
     """
     mixed, tops = likelihood.layout.classes > 1, [first]
     ends = [first] * first.converged
     climbs, hits, misses, iterations = 1, 1, 0, first.iterations
 
-    def attempt(start: Array | None, weight: float) -> None:
+    def attempt(start: Array | None, weight: float, to_the_end: bool = False) -> None:
         nonlocal climbs, hits, misses, iterations
         best, climbs = tops[0], climbs + 1
-        found = None if start is None else climb(surface, start, maxiter, weight, best.value - surface.margin, ends)
+        beat = -np.inf if to_the_end else best.value - surface.margin
+        found = None if start is None else climb(surface, start, maxiter, weight, beat, ends)
         ends.extend([found] if found is not None and found.converged else [])
         iterations += 0 if found is None else found.iterations
         if found is not None and abs(found.value - best.value) <= 1e-4:
@@ -113,7 +116,8 @@ def search(
 
     loose = not is_curved(first.information, LOOSE)
     thorough = mixed or not first.converged or (likelihood.family.multimodal and loose)
-    if restarts is None and loose and first.converged and not mixed and not likelihood.coordinates.random.any():
+    searching = restarts is None and not likelihood.coordinates.random.any()
+    if searching and loose and first.converged and not mixed:
         ridges = Ridges(surface, first, list(likelihood.coordinates.spans.values()))
         for start in ridges.starts(tops):
             attempt(start, FIRST_WEIGHT)
@@ -122,7 +126,12 @@ def search(
         thorough &= len(first.z) <= MANY or ridges.n_loose > 4 or surface.limits is not None
     # A large model seldom hides a maximum off its ridges, so there one more climb that agrees is enough.
     wanted = 2 if len(first.z) > MANY else 3 + hits
-    rng, most = np.random.default_rng(0), 40 * thorough if restarts is None else restarts
+    rng = np.random.default_rng(0)
+    if searching and loose and len(first.z) <= MANY and likelihood.nobs < max(12 * len(first.z), 150):
+        for spread, weight in _WIDE:
+            attempt(scattered(surface, centre, rng, spread), weight, to_the_end=True)
+        wanted -= min(misses, 4)
+    most = (40 if tops[0].converged or len(first.z) <= MANY else 3) * thorough if restarts is None else restarts
     for spread, weight in itertools.islice(itertools.cycle(_RESTARTS), most):
         if restarts is None and hits >= wanted + min(misses, 4):
             break
