@@ -60,15 +60,18 @@ def derived_target(likelihood: Likelihood, name: str, newdata: Any = None, by: B
     return target
 
 
+def _tells_apart(likelihood: Likelihood, quantity: Quantity, group: str) -> bool:
+    """A total through time takes its course from survival and entry, and only its height from the units seen."""
+    if quantity.kind != "total" or quantity.level == "unit" or likelihood.family.seasonal:
+        return True
+    components = (predictor.component for predictor in likelihood.layout.predictors.values())
+    return any(group in c.kinds and c.parameter.kind != "size" and not c.parameter.detection for c in components)
+
+
 def warn_of_shared_course(likelihoods: Sequence[Likelihood], name: str, table: pd.DataFrame) -> None:
-    """A total through time takes its course from the parameters, and only its height from the units seen."""
-    family, predictors = likelihoods[0].family, [p for own in likelihoods for p in own.layout.predictors.values()]
-    quantity = family.quantities.get(name)
-    if quantity is None or quantity.kind != "total" or quantity.level == "unit" or family.seasonal:
-        return
-    shaping = [p.component for p in predictors if p.component.parameter.span != "all"]
+    quantity = likelihoods[0].family.quantities.get(name)
     groups = [column for column in table if column in likelihoods[0].layout.source.data._units]
-    if alike := [group for group in groups if not any(group in component.kinds for component in shaping)]:
+    if quantity and (alike := [g for g in groups if not any(_tells_apart(own, quantity, g) for own in likelihoods)]):
         warnings.warn(
             f"Survival and entry do not depend on {listing(alike)}, so every group gets the same course of {name} "
             "through time, scaled to its size. For each group's own course, cross it with time in their formulas, or "
@@ -241,7 +244,8 @@ def _grouping(
         names = [name for name in newdata if name in source.data._units]
     else:
         timeless = axis.level == "unit"
-        names = used if full else [name for name in used if not timeless and source.covariate(name).levels is not None]
+        factors = [name for name in used if not timeless and source.covariate(name).levels is not None]
+        names = used if full else [name for name in factors if _tells_apart(likelihood, quantity, name)]
     for name in names:
         if name not in source.data._units:
             raise DataError(f"There is no unit covariate {name!r} to group by. {suggest(name, source.data._units)}")

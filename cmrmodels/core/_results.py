@@ -286,7 +286,7 @@ class Results(Workflow, LikelihoodModelResults):
             The covariates and times to report.
         by : str or list of str, optional
             For a sum or an average over units, such as ``N``: the unit covariates that form its groups, or ``[]`` for
-            none. By default those of ``N``'s formula; without one, the model's factors if the quantity changes in time.
+            none. By default those of ``N``'s formula; without one, the factors that shape the quantity in time.
         alpha : float
 
         Examples
@@ -299,7 +299,8 @@ class Results(Workflow, LikelihoodModelResults):
         1  1982     0.758  0.092  0.597  0.962       True
         """
         target = derived_target(self.model._likelihood, name, newdata, by)
-        warn_of_shared_course([self.model._likelihood], name, target.table)
+        if by is not None or newdata is not None:
+            warn_of_shared_course([self.model._likelihood], name, target.table)
         return self._report(target, alpha)
 
     def _bare_estimates(self, name: str) -> pd.DataFrame:

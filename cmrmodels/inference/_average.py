@@ -132,7 +132,7 @@ def average_quantity(
     else:
         table, places = tables[0], [np.arange(len(tables[0]))] * len(tables)
 
-    if derived or name not in likelihoods[0].layout.predictors:
+    if derived and (by is not None or newdata is not None):
         warn_of_shared_course(likelihoods, name, table)
     estimates, errors = np.full((2, len(fits), len(table)), np.nan)
     numbers = {key: number for number, key in enumerate(fits)}

@@ -138,12 +138,20 @@ def test_one_models_parameter_is_derived_in_another():
 
 
 def test_totals_are_added_up_over_the_same_groups():
-    fits = cmr.fit_set(cmr.Pradel, {"p": ["1", "taxon_group"]}, D.fossil_record(150, 4))
+    fits = cmr.fit_set(cmr.Pradel, {"phi": ["1", "taxon_group"]}, D.fossil_record(150, 4))
     table = fits.derived("N")
     assert list(table.columns[:2]) == ["taxon_group", "time"]
     keys = ["taxon_group", "time"]
-    wanted = by_hand(fits, lambda res: table[keys].merge(res.derived("N", by="taxon_group")))
+    with pytest.warns(cmr.CMRWarning, match="same course"):
+        wanted = by_hand(fits, lambda res: table[keys].merge(res.derived("N", by="taxon_group")))
     np.testing.assert_allclose(table[["estimate", "se"]].T, wanted)
+
+
+def test_a_group_in_detection_alone_does_not_split_a_total():
+    fits = cmr.fit_set(cmr.Pradel, {"p": ["1", "taxon_group"]}, D.fossil_record(150, 4))
+    table = fits.derived("N")
+    assert "taxon_group" not in table
+    np.testing.assert_allclose(table[["estimate", "se"]].T, by_hand(fits, lambda res: res.derived("N", by=[])))
 
 
 def test_mixtures():
