@@ -15,6 +15,7 @@ from cmrmodels.core._objective import Objective
 from cmrmodels.core._search import Search, default_start, first_climb, scattered, search
 from cmrmodels.core._structure import null_space
 from cmrmodels.core._surface import Surface
+from cmrmodels.core._time_unit import check_time_unit, time_unit_error
 from cmrmodels.core._uncertainty import EXTREME, Uncertainty
 from cmrmodels.exceptions import ModelError
 
@@ -56,9 +57,11 @@ def maximise(
             rough = climb(thin, default, 15)
             start = rough.z if rough is not None and rough.regular else None
     if found is None:
-        if (first := first_climb(surface, default if start is None else start, default, maxiter)) is None:
+        # Steps along a curved limit are short.
+        patience = maxiter * (1 if surface.limits is None else 4)
+        if (first := first_climb(surface, default if start is None else start, default, patience)) is None:
             raise impossible_error(likelihood, default)
-        _check_time_unit(likelihood, first.z)
+        check_time_unit(likelihood, first.z)
         found = search(surface, first, default, likelihood, maxiter, restarts)
     if mixed and (z := ordered(likelihood, found.best.z)) is not None:
         again = climb(surface, z, maxiter, found.best.weight)
@@ -137,7 +140,7 @@ def _conclude(likelihood: Likelihood, surface: Surface, found: Search, marginal:
         low = outer.away(top.z)[0][own] < -EXTREME
         variances = Variances(names, top.z[own], *spread.assess(np.eye(len(names)), low, own))
         z, uncertainty = marginal.joint(top.z, spread)
-    _check_time_unit(likelihood, z)
+    check_time_unit(likelihood, z)
     # Curvature in every direction at a maximum proves that the design identifies everything.
     doubt = uncertainty.flat.shape[1] + uncertainty.pinned.shape[1] if top.converged else len(z)
     if doubt:
@@ -151,25 +154,6 @@ def _conclude(likelihood: Likelihood, surface: Surface, found: Search, marginal:
     return Estimate(z, top.value, top.converged, k, uncertainty, found.iterations, found.climbs, found.hits, variances)
 
 
-def _check_time_unit(likelihood: Likelihood, z: Array) -> None:
-    """Survival of 0.6 over an interval of 0.001 is 1e-222 per unit time, where derivatives underflow."""
-    coordinates = likelihood.coordinates
-    if likelihood.layout.source.data._intervals.min(initial=1) < 0.05:
-        eta = coordinates.rows @ z + coordinates.offsets()
-        for name, own in coordinates.samples.items():
-            component = coordinates.predictors[name].component
-            size = np.abs(component.link.inverse(eta[own]))
-            if component.parameter.per_time and component.link.open and ((size < 1e-99) | (size > 1e99)).any():
-                raise _time_unit_error(likelihood)
-
-
-def _time_unit_error(likelihood: Likelihood) -> ModelError:
-    return ModelError(
-        f"With intervals as short as {likelihood.layout.source.data._intervals.min():.2g}, rates per unit time are too "
-        "extreme to compute. Give the intervals in a shorter unit, such as days in place of years."
-    )
-
-
 def impossible_error(likelihood: Likelihood, start: Array) -> ModelError:
     data = likelihood.layout.source.data
     impossible = ~np.isfinite(likelihood.by_row(start)) & (data._freq > 0)
@@ -180,7 +164,7 @@ def impossible_error(likelihood: Likelihood, start: Array) -> ModelError:
             "unit was missed, or p = 0 where one was seen."
         )
     if len(data._intervals) and data._intervals.mean() < 0.05:
-        return _time_unit_error(likelihood)
+        return time_unit_error(likelihood)
     return ModelError(
         "No values were found at which the likelihood can be computed. Check fixed= and any offsets, try the default "
         "links, or pass start_params to fit()."

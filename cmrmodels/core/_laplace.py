@@ -13,6 +13,7 @@ from cmrmodels._util import Array
 from cmrmodels.core._likelihood import Likelihood
 from cmrmodels.core._objective import Derivatives
 from cmrmodels.core._surface import Surface
+from cmrmodels.core._time_unit import check_time_unit
 from cmrmodels.core._uncertainty import Uncertainty
 from cmrmodels.exceptions import ModelError
 
@@ -69,7 +70,7 @@ class _Mode:
 
 class Marginal:
     def __init__(self, likelihood: Likelihood, effects: RandomEffects) -> None:
-        self.effects = effects
+        self.effects, self._likelihood = effects, likelihood
         self._objective, self._limits = likelihood.objective, likelihood.limits
         self._random, self._fixed = (
             np.flatnonzero(likelihood.coordinates.random),
@@ -169,6 +170,7 @@ class Marginal:
         if (mode := self._mode(x, self._v)) is None:
             return impossible
         self._v = mode.v
+        check_time_unit(self._likelihood, self._z(x, mode.v))
         direct, mixed, path = self._second(mode)
         gradient = direct.T @ mode.gradient
         hessian = direct.T @ mode.hessian @ direct + mixed.T @ path

@@ -287,7 +287,7 @@ class Model(Family):
         start_params : array, Series or mapping, optional
             Coefficients to start from. None are needed, and those that are left out or NaN get their defaults.
         maxiter : int
-            The most Newton steps from each starting point.
+            The most Newton steps from each starting point. In a model with limits the first gets four times as many.
         restarts : int, optional
             The number of further starting points. By default it follows what the first fit finds. The points are the
             same in every run.

@@ -90,8 +90,9 @@ def search(
     """Look for a higher maximum than `first`, from `restarts` other points, or by default as the surface suggests.
 
     Other maxima lie along the directions that the data hold only loosely. So a fit that has none is left alone, and one
-    with a near-ridge is tried from both ends of it. One to a few observations is tried from far and wide. A mixture, a fit that did not converge, and a loose fit in a family
-    known for it are restarted until the best maximum has been found so often that a better one is unlikely.
+    with a near-ridge is tried from both ends of it. A fit to few observations is tried from far and wide. A mixture, a
+    fit that did not converge, and a loose fit in a family known for it are restarted until the best maximum has been
+    found so often that a better one is unlikely.
     """
     mixed, tops = likelihood.layout.classes > 1, [first]
     ends = [first] * first.converged

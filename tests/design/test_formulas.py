@@ -142,12 +142,17 @@ def test_labels_with_separators():
     assert res.llf == pytest.approx(fit("CJS", "phi ~ I(g == 'a') + x, p ~ x", TABLE).llf)
 
 
-@pytest.mark.parametrize("name", ["p", "phi", "C", "I", "scale", "lambda", "np", "class", "größe", "size", "estimate"])
+@pytest.mark.parametrize("name", ["p", "phi", "C", "I", "scale", "lambda", "np", "class", "größe", "size"])
 def test_a_covariate_may_have_any_name(name):
     res, plain = fit("CJS", f"phi ~ {name}", TABLE.assign(**{name: TABLE["k"]})), fit("CJS", "phi ~ k", TABLE)
     assert res.llf == pytest.approx(plain.llf)
-    if name != "estimate":
-        assert_allclose(res.predict("phi")[NUMBERS], plain.predict("phi")[NUMBERS])
+    assert_allclose(res.predict("phi")[NUMBERS], plain.predict("phi")[NUMBERS])
+
+
+@pytest.mark.parametrize("name", ["estimate", "se", "lower", "upper", "estimable"])
+def test_a_covariate_named_like_a_column_of_estimates_is_refused(name):
+    with pytest.raises(cmr.FormulaError, match="Rename that covariate"):
+        fit("CJS", f"phi ~ {name}", TABLE.assign(**{name: TABLE["k"]}))
 
 
 @pytest.mark.parametrize("dtype", ["Int64", "Float64", "float32", "int8", "uint8", object])
