@@ -121,7 +121,7 @@ def _convert(values: pd.Series) -> tuple[Column | Array, list[str]] | None:
             if max(np.fmax.reduce(numbers, initial=0), -float(np.fmin.reduce(numbers, initial=0))) >= 1e15
             else (numbers, [])
         )
-    codes, distinct = pd.factorize(values.array)
+    codes, distinct = values.array.factorize()
     cells = distinct.tolist()
     if set(map(type, cells)) - {str}:
         return None
