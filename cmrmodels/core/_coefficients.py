@@ -53,9 +53,14 @@ class Coefficients:
             elsewhere = lengths(flat - flat @ self.outwards @ self.outwards.T) > 1e-2 * lengths(flat)
             confounded = uncertainty.leaks(gradients, uncertainty.confounded, share=1e-5)
             status[(status == INESTIMABLE) & ~elsewhere & ~confounded] = BOUNDARY
+        values = gradients @ self.z
+        for others in (gradients @ tie for tie in uncertainty.ties):
+            # The size of a coefficient on a boundary means nothing, as long as it is large and keeps its sign.
+            turned = (others * values <= 0) | (np.abs(others) < 0.1 * np.abs(values))
+            status[np.where(status == BOUNDARY, turned, np.abs(others - values) > 0.02 * se)] = INESTIMABLE
         status[aliased] = ALIASED
         return (
-            np.where(status <= BOUNDARY, gradients @ self.z, np.nan),
+            np.where(status <= BOUNDARY, values, np.nan),
             np.where(status == ESTIMABLE, se, np.nan),
             status,
         )

@@ -15,6 +15,7 @@ from cmrmodels.core._objective import Objective
 from cmrmodels.core._search import Search, default_start, first_climb, scattered, search
 from cmrmodels.core._structure import null_space
 from cmrmodels.core._surface import Surface
+from cmrmodels.core._ties import telling_ties
 from cmrmodels.core._time_unit import check_time_unit, time_unit_error
 from cmrmodels.core._uncertainty import EXTREME, Uncertainty
 from cmrmodels.exceptions import ModelError
@@ -62,7 +63,7 @@ def maximise(
         if (first := first_climb(surface, default if start is None else start, default, patience)) is None:
             raise impossible_error(likelihood, default)
         check_time_unit(likelihood, first.z)
-        found = search(surface, first, default, likelihood, maxiter, restarts)
+        found = search(surface, first, default, likelihood, maxiter, restarts, warm=start is not None)
     if mixed and (z := ordered(likelihood, found.best.z)) is not None:
         again = climb(surface, z, maxiter, found.best.weight)
         if again is not None and again.value > found.best.value - 1e-5:
@@ -90,7 +91,10 @@ def _through_stand_in(
         z, weight = (top.z, top.weight) if error < 1e-2 else (top.midway, MIDWAY_WEIGHT)
         other = first_climb(surface, z, top.midway, maxiter, weight)
         best = other if best is None or (other is not None and other.value > best.value) else best
-    return replace(found, best=best) if best is not None and best.converged and best.value > first.value - 1 else None
+    if best is None or not best.converged or best.value <= first.value - 1:
+        return None
+    # The stand-in's ties are too rough to compare with the exact maximum.
+    return replace(found, best=best, ties=())
 
 
 def estimate(
@@ -116,7 +120,12 @@ def estimate(
 
 
 def restore(
-    likelihood: Likelihood, surface: Surface, z: Array, log_variances: Array | None, converged: bool
+    likelihood: Likelihood,
+    surface: Surface,
+    z: Array,
+    log_variances: Array | None,
+    converged: bool,
+    ties: tuple[Array, ...],
 ) -> Estimate:
     """The estimate at a maximum that is already known."""
     effects = RandomEffects.of(likelihood)
@@ -127,7 +136,7 @@ def restore(
         top = examine(marginal.surface(surface), marginal.start(z, log_variances), converged)
     if top is None:
         raise impossible_error(likelihood, z)
-    return _conclude(likelihood, surface, Search(top, 1, 1, 0), marginal)
+    return _conclude(likelihood, surface, Search(top, 1, 1, 0, ties=ties), marginal)
 
 
 def _conclude(likelihood: Likelihood, surface: Surface, found: Search, marginal: Marginal | None) -> Estimate:
@@ -150,6 +159,8 @@ def _conclude(likelihood: Likelihood, surface: Surface, found: Search, marginal:
         generic = scattered(replace(surface, likelihood=some), typical, rng, 0.5)
         generic = z if generic is None else generic
         uncertainty = replace(uncertainty, generic=generic, confounded=null_space(likelihood, generic, doubt))
+    if marginal is None and top.converged:
+        uncertainty = replace(uncertainty, ties=telling_ties(likelihood, surface, z, uncertainty, found.ties))
     k = len(top.z) - uncertainty.confounded.shape[1]
     return Estimate(z, top.value, top.converged, k, uncertainty, found.iterations, found.climbs, found.hits, variances)
 

@@ -1,6 +1,7 @@
 """Finding the highest maximum: starting values, and restarts where the surface calls for them."""
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,17 +18,23 @@ from cmrmodels.design._variables import at
 _RESTARTS = ((1.0, FIRST_WEIGHT), (2.0, FIRST_WEIGHT / 10), (3.0, FIRST_WEIGHT / 10))
 # A few observations can be fitted best by a step function, which only a wide start finds, and about one in four does.
 _WIDE = ((3.0, FIRST_WEIGHT / 10), (5.0, FIRST_WEIGHT), (3.0, FIRST_WEIGHT / 10), (6.0, FIRST_WEIGHT / 100)) * 4
+# A step along a numeric covariate needs a start that is steep already, and a penalty too light to flatten it.
+_STEEP = ((16.0, FIRST_WEIGHT / 100), (30.0, FIRST_WEIGHT / 1000)) * 4
 
 
 @dataclass(frozen=True)
 class Search:
-    """The best maximum, how many climbs were made, and how many of them ended there, and the lower maxima found."""
+    """The best maximum, how many climbs were made, and how many of them ended as high.
+
+    `others` are the lower maxima, and `ties` the points where a climb ended just as high.
+    """
 
     best: Maximum
     climbs: int
     hits: int
     iterations: int
     others: tuple[Maximum, ...] = ()
+    ties: tuple[Array, ...] = ()
 
 
 def make_surface(likelihood: Likelihood) -> Surface:
@@ -85,7 +92,13 @@ def first_climb(
 
 
 def search(
-    surface: Surface, first: Maximum, centre: Array, likelihood: Likelihood, maxiter: int, restarts: int | None
+    surface: Surface,
+    first: Maximum,
+    centre: Array,
+    likelihood: Likelihood,
+    maxiter: int,
+    restarts: int | None,
+    warm: bool = False,
 ) -> Search:
     """Look for a higher maximum than `first`, from `restarts` other points, or by default as the surface suggests.
 
@@ -93,6 +106,9 @@ def search(
     with a near-ridge is tried from both ends of it. A fit to few observations is tried from far and wide. A mixture, a
     fit that did not converge, and a loose fit in a family known for it are restarted until the best maximum has been
     found so often that a better one is unlikely.
+
+    A firm maximum from a `warm` start, as in a bootstrap, is not tried against step functions. That would cost eight
+    times as much, and seldom changes it.
     """
     mixed, tops = likelihood.layout.classes > 1, [first]
     ends = [first] * first.converged
@@ -128,10 +144,14 @@ def search(
     # A large model seldom hides a maximum off its ridges, so there one more climb that agrees is enough.
     wanted = 2 if len(first.z) > MANY else 3 + hits
     rng = np.random.default_rng(0)
-    if searching and loose and len(first.z) <= MANY and likelihood.nobs < max(12 * len(first.z), 150):
-        for spread, weight in _WIDE:
-            attempt(scattered(surface, centre, rng, spread), weight, to_the_end=True)
-        wanted -= min(misses, 4)
+    few_units = likelihood.freq.sum() < 100
+    if searching and len(first.z) <= MANY:
+        if loose and (few_units or likelihood.nobs < max(12 * len(first.z), 150)):
+            for spread, weight in _WIDE:
+                attempt(scattered(surface, centre, rng, spread), weight, to_the_end=True)
+            wanted -= min(misses, 4)
+        for start, weight in _steep_starts(likelihood, tops, centre) if few_units and (loose or not warm) else ():
+            attempt(start, weight, to_the_end=True)
     most = (40 if tops[0].converged or len(first.z) <= MANY else 3) * thorough if restarts is None else restarts
     for spread, weight in itertools.islice(itertools.cycle(_RESTARTS), most):
         if restarts is None and hits >= wanted + min(misses, 4):
@@ -141,7 +161,19 @@ def search(
             scattered(surface, centre, rng, spread) if everywhere else _loosened(surface, tops[0], centre, rng, spread),
             weight,
         )
-    return Search(tops[0], climbs, hits, iterations, tuple(tops[1:]))
+    ties = tuple(end.z for end in ends if end.z is not tops[0].z and abs(end.value - tops[0].value) <= 1e-4)
+    return Search(tops[0], climbs, hits, iterations, tuple(tops[1:]), ties)
+
+
+def _steep_starts(likelihood: Likelihood, tops: list[Maximum], centre: Array) -> Iterator[tuple[Array, float]]:
+    """The best maximum so far, with one parameter that has a numeric covariate thrown far out."""
+    coordinates, rng = likelihood.coordinates, np.random.default_rng(1)
+    for name, span in coordinates.spans.items():
+        if coordinates.predictors[name].component.has_slope:
+            for spread, weight in _STEEP:
+                start = tops[0].midway.copy()
+                start[span] = centre[span] + spread * rng.standard_normal(len(centre[span]))
+                yield start, weight
 
 
 def _loosened(surface: Surface, top: Maximum, centre: Array, rng: np.random.Generator, spread: float) -> Array | None:

@@ -148,6 +148,8 @@ def _fit_notes(results: "Results") -> Iterator[str]:
         yield (
             f"Only one of {found.climbs} starting points reached this maximum. Try fit(restarts=200) for a higher one."
         )
+    if found.uncertainty.ties:
+        yield "Another maximum is just as high. The values on which the two disagree are not estimable."
     if model._dropped.units or model._dropped.visits:
         yield f"Dropped for missing values: {model._dropped.units:,} units and {model._dropped.visits:,} visits."
     if results.n_classes < (asked := model._likelihood.layout.classes):
@@ -197,6 +199,13 @@ def _estimability_notes(results: "Results", tables: dict[str, pd.DataFrame]) -> 
             f"On the boundary, and so without a standard error: {text}. Other standard errors take these as "
             "known. Use profile() for intervals."
         )
+    for name, table in edges.items():
+        sloped = results.model._likelihood.layout.predictors[name].component.has_slope
+        if sloped and set(table["estimate"]) == {0, 1} and not (tables[name]["se"] > 0).any():
+            yield (
+                f"{name} jumps between 0 and 1 along a covariate, as often happens by chance with few units. "
+                "fit(restarts=0) may give a lower maximum with a finite slope, and sample() always keeps it finite."
+            )
     for name, meaning in results.model._limit_meanings.items():
         if results._uncertainty.pinned.size and name in edges and edges[name]["estimate"].between(1e-9, np.inf).any():
             yield f"The fit rests on a limit of {name}: {meaning}."

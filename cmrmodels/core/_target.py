@@ -8,7 +8,16 @@ import pandas as pd
 from scipy import special
 
 from cmrmodels._util import Array, check_alpha
-from cmrmodels.core._uncertainty import BOUNDARY, ESTIMABLE, EXTREME, INESTIMABLE, Uncertainty, lengths
+from cmrmodels.core._uncertainty import (
+    BOUNDARY,
+    ESTIMABLE,
+    EXTREME,
+    INESTIMABLE,
+    Uncertainty,
+    disagree,
+    distance,
+    lengths,
+)
 from cmrmodels.design._links import Link
 
 COLUMNS = ["estimate", "se", "lower", "upper", "estimable"]
@@ -55,9 +64,7 @@ class Target:
         return 0.0
 
     def distance(self, eta: Array) -> Array:
-        """From the typical value, on the scale of the logit."""
-        warp = self.link.warp
-        return eta - self.typical if warp is None else warp(eta)[0] - warp(np.asarray(self.typical))[0]
+        return distance(self.link, eta, self.typical)
 
 
 def report(target: Target, z: Array, uncertainty: Uncertainty, alpha: float, c_hat: float = 1.0) -> pd.DataFrame:
@@ -107,6 +114,8 @@ def bare_estimates(target: Target, z: Array, uncertainty: Uncertainty) -> Array:
         if directions.size:
             step = 1e-4 * directions @ rng.uniform(1, 2, directions.shape[1])
             doubtful = doubtful | (np.abs(target.values(point + step) - target.values(point - step)) > 1e-7)
+    for tie in uncertainty.ties:
+        doubtful = doubtful | (np.abs(target.values(tie) - target.values(z)) > 0.01)
     return np.where(doubtful, np.nan, target.values(z).clip(*target.limits))
 
 
@@ -131,6 +140,9 @@ def _assess(target: Target, z: Array, uncertainty: Uncertainty) -> tuple[Array, 
     if not target.link.open and target.linear:
         inner, (low, high) = target.link.inverse(eta), target.limits
         status[(status == ESTIMABLE) & (np.minimum(inner - low, high - inner) < 1e-7) & ~constant] = BOUNDARY
+    for block in (block for tie in uncertainty.ties for block in target.blocks(tie)):
+        moved = disagree(target.link, eta[block.rows], block.eta, typical[block.rows])
+        status[block.rows] = np.where(moved, INESTIMABLE, status[block.rows])
     return eta, np.where(status == ESTIMABLE, se, np.nan), status, constant
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from cmrmodels._util import Array
 from cmrmodels.core._newton import FLAT, Maximum
 from cmrmodels.core._surface import Surface
+from cmrmodels.design._links import Link
 
 ESTIMABLE, BOUNDARY, INESTIMABLE = 0, 1, 2
 # A value this far from a typical one, on the scale of the logit, is a candidate for the boundary.
@@ -17,7 +18,7 @@ _LEAK = 3e-4
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
-    """Each attribute but `generic` is a matrix whose columns are directions in the optimiser's coordinates.
+    """Each attribute before `generic` is a matrix whose columns are directions in the optimiser's coordinates.
 
     Attributes
     ----------
@@ -31,6 +32,8 @@ class Uncertainty:
         What the design could not identify from any data, at the point `generic`.
     pinned
         The design rows of cells that rest on a finite limit.
+    ties
+        Other maxima that are just as high. A value that differs at one of them is not estimable.
     """
 
     root: Array
@@ -39,6 +42,7 @@ class Uncertainty:
     confounded: Array
     pinned: Array
     generic: Array
+    ties: tuple[Array, ...] = ()
 
     @classmethod
     def at(cls, surface: Surface, top: Maximum) -> "Uncertainty":
@@ -85,6 +89,20 @@ class Uncertainty:
         anywhere = gradients if generic_gradients is None else generic_gradients
         status[self.leaks(anywhere, self.confounded, span, 1e-5)] = INESTIMABLE
         return np.where(status == ESTIMABLE, se, np.nan), status
+
+
+def distance(link: Link, eta: Array, typical: Array | float) -> Array:
+    """From the typical value, on the scale of the logit."""
+    return eta - typical if link.warp is None else link.warp(eta)[0] - link.warp(np.asarray(typical))[0]
+
+
+def disagree(link: Link, one: Array, other: Array, typical: Array | float) -> Array:
+    """Whether two predictors stand for different values. Two on their way to the same boundary do not."""
+    with np.errstate(all="ignore"):
+        if not link.open:
+            return ~np.isclose(link.inverse(one), link.inverse(other), 0.01, 0.01)
+        near, far = (distance(link, eta, typical).clip(-EXTREME, EXTREME) for eta in (one, other))
+    return np.abs(near - far) > 0.05
 
 
 def lengths(rows: Array) -> Array:

@@ -37,6 +37,11 @@ class Component:
     def upper(self) -> float:
         return 1.0 if self.parameter.kind in ("probability", "share") else np.inf
 
+    @property
+    def has_slope(self) -> bool:
+        """Whether its formula has a numeric term."""
+        return any(factor.levels is None for factor in self.terms.factors.values())
+
     def variables(self, *kinds: Kind) -> list[str]:
         return [name for name, kind in self.kinds.items() if kind in kinds]
 

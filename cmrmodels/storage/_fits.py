@@ -22,13 +22,15 @@ def same_llf(one: float, other: float) -> bool:
 def write_fit(results: Results) -> Json:
     model, found = results.model, results._estimate
     # Unlike `params`, these include the arbitrary values of what cannot be estimated: the likelihood needs them.
-    values, columns = model._likelihood.coordinates.to_columns @ found.z, model._columns
+    to_columns, columns = model._likelihood.coordinates.to_columns, model._columns
+    values = to_columns @ found.z
     random, names = columns["random"].to_numpy(), columns["name"].to_numpy()
     variances = found.variances
     return {
         "coefficients": _pairs(names[~random], values[~random]),
         "random_effects": _pairs(names[random], values[random]),
         "log_variances": [] if variances is None else _pairs(variances.names, variances.log_variance),
+        "ties": [_pairs(names, to_columns @ tie) for tie in found.uncertainty.ties],
         "c_hat": float(results.c_hat),
         "converged": bool(results.converged),
         # The summary warns of a maximum that only one of several starting points reached.
@@ -62,7 +64,8 @@ def read_fit(stored: Json, model: Model) -> Results:
     z, starts, c_hat = coordinates_of(stored, model), stored["starts"], float(stored["c_hat"])
     if not 0 < c_hat < np.inf:
         raise ValueError(f"c_hat is {c_hat}")
-    found = restore(model._likelihood, model._surface, z, variances, bool(stored["converged"]))
+    ties = tuple(coordinates_of({**stored, "coefficients": tie}, model) for tie in stored.get("ties", []))
+    found = restore(model._likelihood, model._surface, z, variances, bool(stored["converged"]), ties)
     results = Results(model, replace(found, climbs=int(starts["tried"]), hits=int(starts["agreed"])), c_hat)
     if change := _change(results, stored["record"]):
         warn(
