@@ -7,6 +7,7 @@ whose peak memory is reported too. A peer runs once, and is stopped after --peer
 """
 
 import argparse
+import gc
 import json
 import os
 import resource
@@ -97,6 +98,8 @@ def measure(workload: Workload, folder: Path) -> dict[str, float]:
     elif workload.family != "Occupancy":
         keywords = {"time_data": pd.read_csv(folder / "times.csv")}
     for _ in range(3):
+        # A model holds reference cycles, so the last one would otherwise count towards the peak.
+        gc.collect()
         began = time.perf_counter()
         llf = fit(workload, table, keywords)
         seconds.append(time.perf_counter() - began)

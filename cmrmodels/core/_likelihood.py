@@ -67,20 +67,21 @@ class Likelihood:
         return sample.survey({k: v.astype(float) if self.family.additive else v for k, v in statistics.items()})
 
     @cached_property
-    def _counts(self) -> sparse.csr_array:
-        """Pools × distinct histories: the number of units."""
-        index = (self.layout.pool_of, self.history_of)
-        return sparse.csr_array((self.layout.source.data._freq * 1.0, index), (self.layout.n_pools, len(self.freq)))
+    def _counts(self) -> Array | sparse.csr_array:
+        """Pools × distinct histories: the number of units. A sparse matrix costs a sort, so it is the last resort."""
+        layout, freq = self.layout, self.layout.source.data._freq
+        shape = layout.n_pools, len(self.freq)
+        if shape[0] * shape[1] <= max(100_000, len(freq)):
+            return np.bincount(layout.pool_of * shape[1] + self.history_of, freq, shape[0] * shape[1]).reshape(shape)
+        return sparse.csr_array((freq * 1.0, (layout.pool_of, self.history_of)), shape)
 
     def add_up(self, values: Array) -> Array:
         """From a column for each distinct history to the sum over each pool."""
         layout = self.layout
         if layout.n_pools == len(layout.pool_of):
             return values[..., self.history_of[layout.row_of]] * layout.size
-        if layout.n_pools * len(self.freq) <= 100_000:
-            cell = self.history_of * layout.n_pools + layout.pool_of
-            counts = np.bincount(cell, layout.source.data._freq, layout.n_pools * len(self.freq))
-            return values @ counts.reshape(-1, layout.n_pools)
+        if isinstance(self._counts, np.ndarray):
+            return values @ self._counts.T
         return np.ascontiguousarray((self._counts @ values.T).T)
 
     def _pools(self) -> Cases:

@@ -7,6 +7,9 @@ import pandas as pd
 
 from cmrmodels._util import Array
 
+# A hash table with more entries than this outgrows the cache, and slows down severalfold.
+_CACHED = 10_000
+
 
 def group_rows(columns: Iterable[Array], n: int) -> tuple[Array, Array]:
     """Number the distinct combinations of the columns in order of appearance.
@@ -14,9 +17,12 @@ def group_rows(columns: Iterable[Array], n: int) -> tuple[Array, Array]:
     Returns each row's number, and the first row that has each number.
     """
     codes, count = np.zeros(n, np.int64), 1
+    columns = iter(columns)
     for column in columns:
         if count >= n:
             break
+        if count > max(0.8 * n, _CACHED):
+            return _split_further(codes, [column, *columns])
         own, values = pd.factorize(column, use_na_sentinel=False)
         if count > 1:
             own, values = pd.factorize(codes * len(values) + own)
@@ -24,6 +30,15 @@ def group_rows(columns: Iterable[Array], n: int) -> tuple[Array, Array]:
     first = np.empty(min(count, n), np.int64)
     first[codes[::-1]] = np.arange(n - 1, -1, -1)
     return codes, first
+
+
+def _split_further(codes: Array, columns: list[Array]) -> tuple[Array, Array]:
+    """`group_rows` for rows of which most are alone already, and so need no more hashing."""
+    shared, leader = np.flatnonzero(np.bincount(codes)[codes] > 1), np.arange(len(codes))
+    own, first = group_rows((column[shared] for column in [codes, *columns]), len(shared))
+    leader[shared] = shared[first[own]]
+    leads = leader == np.arange(len(codes))
+    return (leads.cumsum() - 1)[leader], np.flatnonzero(leads)
 
 
 def pack_rows(flags: Array) -> list[Array]:

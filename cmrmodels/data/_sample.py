@@ -40,8 +40,15 @@ class Survey:
 
     def pools(self, pools: Array | slice) -> "Survey":
         """The same for some of the pools."""
-        surveyed = np.ascontiguousarray(self.surveyed[:, pools]) if np.ndim(self.surveyed) else self.surveyed
-        statistics = {name: np.ascontiguousarray(values[..., pools]) for name, values in self.statistics.items()}
+
+        def chosen(values: Array) -> Array:
+            # Indexing would give the columns in Fortran's order, and cost a second copy.
+            if isinstance(pools, np.ndarray) and pools.dtype.kind == "i" and values.flags.c_contiguous:
+                return values.take(pools, axis=-1)
+            return np.ascontiguousarray(values[..., pools])
+
+        surveyed = chosen(self.surveyed) if np.ndim(self.surveyed) else self.surveyed
+        statistics = {name: chosen(values) for name, values in self.statistics.items()}
         return replace(self, surveyed=surveyed, statistics=statistics)
 
 
