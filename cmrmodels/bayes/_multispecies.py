@@ -96,7 +96,7 @@ class MultispeciesOccupancy:
     def sample(
         self,
         *,
-        draws: int = 2000,
+        draws: int = 3000,
         tune: int = 400,
         chains: int = 4,
         seed: Seed = None,
