@@ -14,6 +14,8 @@ from cmrmodels.core._step import MANY, is_curved
 from cmrmodels.core._surface import Surface
 from cmrmodels.design._variables import at
 
+# Log-likelihoods that differ by no more than this count as equal.
+_SAME_HEIGHT = 1e-4
 # The spread of each restart in turn, and the penalty's first weight. A lighter one finds maxima in the corners.
 _RESTARTS = ((1.0, FIRST_WEIGHT), (2.0, FIRST_WEIGHT / 10), (3.0, FIRST_WEIGHT / 10))
 # A few observations can be fitted best by a step function, which only a wide start finds, and about one in four does.
@@ -121,12 +123,12 @@ def search(
         found = None if start is None else climb(surface, start, maxiter, weight, beat, ends)
         ends.extend([found] if found is not None and found.converged else [])
         iterations += 0 if found is None else found.iterations
-        if found is not None and abs(found.value - best.value) <= 1e-4:
+        if found is not None and abs(found.value - best.value) <= _SAME_HEIGHT:
             hits += 1
             tops[0] = found if found.converged and not best.converged else best
             return
         misses += 1
-        if found is not None and all(abs(found.value - top.value) > 1e-4 for top in tops):
+        if found is not None and all(abs(found.value - top.value) > _SAME_HEIGHT for top in tops):
             tops.append(found)
             tops.sort(key=lambda top: -top.value)
             hits = 1 if tops[0] is found else hits
@@ -150,8 +152,9 @@ def search(
             for spread, weight in _WIDE:
                 attempt(scattered(surface, centre, rng, spread), weight, to_the_end=True)
             wanted -= min(misses, 4)
-        for start, weight in _steep_starts(likelihood, tops, centre) if few_units and (loose or not warm) else ():
-            attempt(start, weight, to_the_end=True)
+        if few_units and (loose or not warm):
+            for start, weight in _steep_starts(likelihood, tops, centre):
+                attempt(start, weight, to_the_end=True)
     most = (40 if tops[0].converged or len(first.z) <= MANY else 3) * thorough if restarts is None else restarts
     for spread, weight in itertools.islice(itertools.cycle(_RESTARTS), most):
         if restarts is None and hits >= wanted + min(misses, 4):
@@ -161,7 +164,7 @@ def search(
             scattered(surface, centre, rng, spread) if everywhere else _loosened(surface, tops[0], centre, rng, spread),
             weight,
         )
-    ties = tuple(end.z for end in ends if end.z is not tops[0].z and abs(end.value - tops[0].value) <= 1e-4)
+    ties = tuple(end.z for end in ends if end.z is not tops[0].z and abs(end.value - tops[0].value) <= _SAME_HEIGHT)
     return Search(tops[0], climbs, hits, iterations, tuple(tops[1:]), ties)
 
 

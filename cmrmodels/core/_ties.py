@@ -18,14 +18,17 @@ def telling_ties(
     coordinates, classes = likelihood.coordinates, likelihood.layout.classes
     if classes > 1:
         # Swapped labels are the same fit, and so are the many ways in which a mixture can collapse.
-        whole = [tie for tie in ties if min(distinct_classes(likelihood, own) for own in (z, tie)) == classes]
+        if not ties or distinct_classes(likelihood, z) < classes:
+            return ()
+        whole = [tie for tie in ties if distinct_classes(likelihood, tie) == classes]
         ties = [tie if (swapped := ordered(likelihood, tie)) is None else swapped for tie in whole]
     if not ties:
         return ()
     offsets, kept = coordinates.offsets(), []
     reported = uncertainty.assess(surface.rows, np.abs(surface.away(z)[0]) > EXTREME)[1] != INESTIMABLE
+    one, typical = surface.rows @ z + offsets, surface.centre + offsets
     for tie in ties:
-        one, other, typical = surface.rows @ z + offsets, surface.rows @ tie + offsets, surface.centre + offsets
+        other = surface.rows @ tie + offsets
         moved = np.concatenate(
             [
                 disagree(coordinates.predictors[name].component.link, one[own], other[own], typical[own])
