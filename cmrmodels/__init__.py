@@ -13,11 +13,12 @@ from cmrmodels.classic import (
     jolly_seber_direct,
     leslie_test,
     moment_estimates,
+    multistate_gof,
     richness,
     robust_richness,
 )
 from cmrmodels.core.model import Anodev, Estimates, Model, Prediction, Results, anodev
-from cmrmodels.data import Counts, Histories, Recoveries
+from cmrmodels.data import Counts, Fates, Histories, Recoveries
 from cmrmodels.exceptions import (
     CMRError,
     CMRWarning,
@@ -35,6 +36,10 @@ from cmrmodels.families import (
     Closed,
     DynamicOccupancy,
     JollySeber,
+    KnownFate,
+    LiveDead,
+    Multistate,
+    NestSurvival,
     Occupancy,
     Pradel,
     RobustDesign,
@@ -42,7 +47,7 @@ from cmrmodels.families import (
 )
 from cmrmodels.inference.intervals import Bootstrap
 from cmrmodels.inference.selection import ModelSet, fit_set
-from cmrmodels.io import read_histories, read_pbdb, read_recoveries
+from cmrmodels.io import read_fates, read_histories, read_pbdb, read_recoveries
 from cmrmodels.multispecies import MultispeciesOccupancy, MultispeciesResults, simulate_multispecies
 from cmrmodels.storage import export_table, load
 
@@ -63,16 +68,21 @@ __all__ = [
     "DataWarning",
     "DynamicOccupancy",
     "Estimates",
+    "Fates",
     "FormulaError",
     "GofTest",
     "Histories",
     "JollySeber",
+    "KnownFate",
+    "LiveDead",
     "MissingExtraError",
     "Model",
     "ModelError",
     "ModelSet",
     "MultispeciesOccupancy",
     "MultispeciesResults",
+    "Multistate",
+    "NestSurvival",
     "Occupancy",
     "Posterior",
     "Pradel",
@@ -94,8 +104,10 @@ __all__ = [
     "leslie_test",
     "load",
     "moment_estimates",
+    "multistate_gof",
     "paleo",
     "plots",
+    "read_fates",
     "read_histories",
     "read_pbdb",
     "read_recoveries",

@@ -15,8 +15,10 @@ BAD_INPUT, INTERRUPTED, CLOSED_PIPE = 1, 130, 141
 # What stands here for the functions that the library's messages recommend.
 _FUNCTIONS = {
     "read_recoveries()": "the family BandRecovery reads recoveries",
-    "read_histories()": "every family but BandRecovery reads histories",
+    "read_histories()": "the families of live encounters read histories",
+    "read_fates()": "the families LiveDead, KnownFate and NestSurvival read fates",
     "from_records()": "--rank genus reads fossil occurrences",
+    "{'periods'": "the periods are --periods",
     "context=": "there is no context=",
 }
 

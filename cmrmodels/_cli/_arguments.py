@@ -10,7 +10,7 @@ from cmrmodels._version import __version__
 _SAME = (
     "groups covariates occasions sheet encoding decimal time_data times intervals seasons varying rank bins rule "
     "oldest youngest uncertain trace_taxa form_taxa link fixed missing mixtures restarts maxiter c_hat alpha overwrite "
-    "living origination_rate extinction_rate sampling_rate waning method seed"
+    "living origination_rate extinction_rate sampling_rate waning method seed states unknown several day_one periods"
 )
 FLAGS = {name: "--" + name.replace("_", "-") for name in _SAME.split()}
 
@@ -70,7 +70,7 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
         command = commands.add_parser(name, help=purpose, description=purpose, **look)  # type: ignore[arg-type]
         command.usage = f"%(prog)s FAMILY FORMULA {'[FORMULA ...] ' * (name == 'compare')}DATA [options]"
         command.add_argument(
-            "family", help="such as CJS, Pradel, BirthDeath, JollySeber, BandRecovery, Occupancy or Closed"
+            "family", help="such as CJS, Pradel, BirthDeath, Multistate, KnownFate, Occupancy or Closed"
         )
         each = "one for each model, " * (name == "compare")
         count = 1 if name == "fit" else "+"
@@ -102,6 +102,9 @@ def _data_options(command: argparse.ArgumentParser) -> None:
     add("--intervals", type=_names, metavar="COLUMN|1,2", help="the lengths between occasions, likewise")
     add("--seasons", type=_names, metavar="COLUMN|1,1,2", help="each occasion's season, likewise")
     add("--varying", type=_names, metavar="A,B", help="prefixes of columns such as date1, date2, ...")
+    add("--states", type=_names, metavar="A,B|COLUMN", help="the states; with --rank, the column that has them")
+    add("--unknown", metavar="SYMBOL", help="what stands for an encounter of unknown state")
+    add("--day-one", metavar="MM-DD", help="the first day of the season, for nests with dates")
     add("--living", metavar="COLUMN|FILE|none", help="the taxa that are alive today; a file has a name on each line")
     add = command.add_argument_group("binning fossil occurrences").add_argument
     add("--rank", help="bin a Paleobiology Database download at this rank, such as genus")
@@ -109,6 +112,7 @@ def _data_options(command: argparse.ArgumentParser) -> None:
     add("--rule", help="auto (default), name, contained, majority or midpoint")
     add("--oldest", metavar="NAME|MA", help="the first bin")
     add("--youngest", metavar="NAME|MA", help="the last bin")
+    add("--several", help="for a taxon in two states: majority (default), widespread, unknown or raise")
     add("--uncertain", choices=["keep", "drop"], help="what to do with names that have cf., aff. or ? (default: keep)")
     add("--trace-taxa", choices=["keep", "drop"], help="what to do with trace fossils (default: keep)")
     add("--form-taxa", choices=["keep", "drop"], help="what to do with form taxa (default: keep)")
@@ -117,7 +121,7 @@ def _data_options(command: argparse.ArgumentParser) -> None:
 def _model_options(command: argparse.ArgumentParser, single: bool) -> None:
     add = command.add_argument_group("the model").add_argument
     add("--link", type=_pair, action="append", metavar="PARAM=LINK", help="such as phi=cloglog; may be repeated")
-    add("--fixed", type=_pair, action="append", metavar="PARAM[:TIME]=VALUE", help="such as p=1 or p:1984=0; likewise")
+    add("--fixed", type=_pair, action="append", metavar="PARAM[:WHERE]=VALUE", help="p=1, p:1984=0, psi:state=A,to=B=0")
     add("--missing", choices=["raise", "drop"], help="what to do about missing covariates (default: raise)")
     add("--mixtures", type=int, metavar="N", help="the number of latent classes")
     add("--c-hat", type=float, metavar="C", help="inflate variances by C, and rank by QAICc")
@@ -139,6 +143,7 @@ def _rate_options(command: argparse.ArgumentParser) -> None:
 def _output_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("output").add_argument
     add("--estimates", type=_names, metavar="A,B", help="parameters or derived quantities to report and to plot")
+    add("--periods", type=int, metavar="N", help="the days of nest_success, or the periods of survival_over")
     add("--alpha", type=float, default=0.05, help="0.05 (default) gives 95%% intervals")
     add("--format", choices=["text", "csv", "json", "latex", "html"], help="by default from --output, or else text")
     add("-o", "--output", metavar="FILE", help="write here instead of to standard output")

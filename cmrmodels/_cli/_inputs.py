@@ -12,12 +12,20 @@ from cmrmodels._util import suggest
 from cmrmodels.core.model import Model
 from cmrmodels.exceptions import DataError, FormulaError, ModelError
 from cmrmodels.families import REGISTRY
-from cmrmodels.io import read_histories, read_pbdb, read_recoveries, read_table
+from cmrmodels.io import read_fates, read_histories, read_pbdb, read_recoveries, read_table
 from cmrmodels.paleo import LEVELS
 
 _FILE = ["sheet", "encoding", "decimal"]
-_HISTORIES = ["groups", "occasions", "time_data", "times", "intervals", "seasons", "varying"]
-_BINNING = ["bins", "rule", "oldest", "youngest", "uncertain", "trace_taxa", "form_taxa"]
+_HISTORIES = ["groups", "occasions", "time_data", "times", "intervals", "seasons", "varying", "unknown", "day_one"]
+_BINNING = ["bins", "rule", "oldest", "youngest", "uncertain", "trace_taxa", "form_taxa", "several"]
+# The options that only some kinds of data take. For each kind but histories: its reader, and which it takes.
+_PARTICULAR = ["seasons", "intervals", "states", "unknown", "living", "day_one"]
+_READERS: dict[str, tuple[Any, list[str]]] = {
+    "recoveries": (read_recoveries, ["intervals"]),
+    "fates": (read_fates, ["intervals"]),
+    "known fates": (read_fates, ["intervals"]),
+    "nests": (read_fates, ["day_one"]),
+}
 
 
 def given(args: Namespace, names: list[str]) -> dict[str, Any]:
@@ -43,6 +51,8 @@ def read_data(args: Namespace, family: type[Model]) -> Any:
         options: dict[str, Any] = {name: _typed(value) for name, value in given(args, _BINNING).items()}
         if args.bins is not None:
             options["bins"] = _bins(args.bins)
+        if args.states is not None:
+            options["states"] = ",".join(args.states)
         occurrences = read_pbdb(args.data, **given(args, _FILE))
         return paleo.bin_occurrences(occurrences, rank=args.rank, covariates=args.covariates, living=living, **options)
 
@@ -51,14 +61,11 @@ def read_data(args: Namespace, family: type[Model]) -> Any:
         options["groups"] = _groups(args.groups)
     if args.occasions is not None:
         options["occasions"] = _split(args.occasions) if "," in args.occasions else _typed(args.occasions)
-    if "recoveries" not in family.data_kinds:
-        data = read_histories(args.data, **options)
-        return data if living is None else paleo.add_living(data, living)
-    if "seasons" in options:
-        raise DataError(f"{family.__name__} has no seasons.")
-    if living is not None:
-        raise DataError(f"{family.__name__} takes no --living.")
-    return read_recoveries(args.data, **options)
+    reader, own = _READERS.get(family.data_kinds[0], (read_histories, _PARTICULAR[:5]))
+    for name in (name for name in given(args, _PARTICULAR) if name not in own):
+        raise DataError(f"{family.__name__} {'has no seasons' if name == 'seasons' else 'takes no ' + FLAGS[name]}.")
+    data = reader(args.data, **options | given(args, ["states", "unknown", "day_one"]))
+    return data if living is None else paleo.add_living(data, living)
 
 
 def model_options(args: Namespace, data: Any) -> dict[str, Any]:
@@ -66,13 +73,15 @@ def model_options(args: Namespace, data: Any) -> dict[str, Any]:
     if args.link:
         options["link"] = _once(args.link, "--link")
     for where, text in _once(args.fixed or [], "--fixed").items():
-        param, _, time = where.partition(":")
+        param, _, cases = where.partition(":")
         if isinstance(value := _typed(text), str):
             raise ModelError(f"--fixed {where}={text}: the value must be a number.")
-        label = next((own for own in data.times if str(own) == time), _typed(time))
-        options.setdefault("fixed", {}).setdefault(param, []).append(
-            {"value": value} | ({"time": label} if time else {})
-        )
+        rule: dict[str, Any] = {"value": value}
+        for case in _split(cases) if "=" in cases else filter(None, [cases]):
+            name, _, label = case.rpartition("=")
+            known = data.times if name in ("", "time") else getattr(data, "states", None) or ()
+            rule[name or "time"] = next((own for own in known if str(own) == label), _typed(label))
+        options.setdefault("fixed", {}).setdefault(param, []).append(rule)
     return options
 
 

@@ -52,7 +52,7 @@ def run(args: Namespace) -> int:
         result = fit_set(family, args.formula, data, c_hat=args.c_hat, **model_options(args, data))
         _check_names(names, [fit.model for fit in members(result)])
         sound = not result.failures
-    tables = {name: _estimates(result, name, args.alpha) for name in names}
+    tables = {name: _estimates(result, name, args) for name in names}
     text = render(result, tables, format, args.alpha)
     figure = _figure(result, args) if "plot" in files else None
 
@@ -115,9 +115,14 @@ def _check_names(names: list[str], models: list[Any]) -> None:
         check_name(name, models)
 
 
-def _estimates(result: Any, name: str, alpha: float) -> pd.DataFrame:
+def _estimates(result: Any, name: str, args: Namespace) -> pd.DataFrame:
     direct = any(name in fit.model.formulas for fit in members(result))
-    return (result.predict if direct else result.derived)(name, alpha=alpha)
+    return (result.predict if direct else result.derived)(name, _periods(result, name, args), alpha=args.alpha)
+
+
+def _periods(result: Any, name: Any, args: Namespace) -> dict[str, int] | None:
+    quantity = members(result)[0].model.quantities.get(name) if isinstance(name, str) else None
+    return {"periods": args.periods} if quantity and quantity.kind == "product" and args.periods is not None else None
 
 
 def _figure(result: Any, args: Namespace) -> Any:
@@ -134,7 +139,7 @@ def _figure(result: Any, args: Namespace) -> Any:
     for number, part in enumerate(figure.subfigures(len(heights), height_ratios=heights, squeeze=False).flat):
         ax = own_axes(part)
         if number < len(panels):
-            plots.estimates(result, panels[number], ax=ax, alpha=args.alpha)
+            plots.estimates(result, panels[number], ax=ax, at=_periods(result, panels[number], args), alpha=args.alpha)
         else:
             plots.model_set(result, ax=ax)
     return figure

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from cmrmodels._util import Array, listing
-from cmrmodels.classic._contingency import chi2_pvalue, homogeneity, pool_columns
+from cmrmodels.classic._contingency import CARRY, chi2_pvalue, homogeneity, pool_columns
 from cmrmodels.classic._gof_result import GofTest
 from cmrmodels.classic._inputs import ALL, as_histories, groups_of, need_occasions, ratio
 from cmrmodels.data import By, Histories, contents, group_rows, pack_rows
@@ -146,8 +146,7 @@ def _causes(details: pd.DataFrame, alpha: float) -> list[str]:
 
 
 def _interpretation(details: pd.DataFrame) -> str:
-    carry = "Lack of fit that no better model removes is overdispersion: carry c-hat with with_c_hat()."
-    return " ".join([*_causes(details, 0.05), carry])
+    return " ".join([*_causes(details, 0.05), CARRY])
 
 
 def _hidden_by_total(details: pd.DataFrame) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""Tests of homogeneity between the two rows of a table of counts."""
+"""Tests of homogeneity between the rows of a table of counts."""
 
 from typing import NamedTuple
 
@@ -8,6 +8,7 @@ from scipy import stats
 from cmrmodels._util import Array
 
 LEAST_EXPECTED = 2
+CARRY = "Lack of fit that no better model removes is overdispersion: carry c-hat with with_c_hat()."
 
 
 class Homogeneity(NamedTuple):
@@ -48,12 +49,13 @@ def pool_columns(table: Array) -> Array:
 
 def homogeneity(table: Array, exact_if_sparse: bool = True) -> Homogeneity:
     """Pearson's test. A sparse 2 × 2 table gets Fisher's, as the χ² on 1 df that has the same P value."""
-    table = table[:, table.sum(axis=0) > 0]
-    if table.shape[1] < 2 or not table.sum(axis=1).all():
+    table = table[table.sum(axis=1) > 0][:, table.sum(axis=0) > 0]
+    if min(table.shape) < 2:
         return Homogeneity(0.0, 0, 0.0, "none")
     mean = expected(table)
     statistic, method = float(((table - mean) ** 2 / mean).sum()), "chi-square"
-    if exact_if_sparse and table.shape[1] == 2 and mean.min() < LEAST_EXPECTED - 1e-12:
+    if exact_if_sparse and table.shape == (2, 2) and mean.min() < LEAST_EXPECTED - 1e-12:
         pvalue = max(stats.fisher_exact(table).pvalue, np.finfo(float).tiny)
         statistic, method = float(stats.chi2.isf(pvalue, 1)), "Fisher"
-    return Homogeneity(statistic, table.shape[1] - 1, np.sign(table[0, 0] - mean[0, 0]) * np.sqrt(statistic), method)
+    df = (table.shape[0] - 1) * (table.shape[1] - 1)
+    return Homogeneity(statistic, df, np.sign(table[0, 0] - mean[0, 0]) * np.sqrt(statistic), method)

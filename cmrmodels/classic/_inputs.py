@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cmrmodels._util import Array, listing, plain
-from cmrmodels.data import By, Histories, Recoveries, contents
+from cmrmodels.data import By, Encounters, Histories, Recoveries, contents
 from cmrmodels.exceptions import DataError, ModelError
 
 ALL = "(all)"
@@ -17,6 +17,8 @@ ALL = "(all)"
 def as_histories(data: Any, purpose: str) -> Histories:
     if isinstance(data, Recoveries):
         raise DataError(f"{purpose} needs histories of live encounters. For recoveries, use cmr.brownie_direct().")
+    if isinstance(data, Encounters) and not isinstance(data, Histories):
+        raise DataError(f"{purpose} needs cmr.Histories, but got {type(data).__name__}.")
     histories = data if isinstance(data, Histories) else Histories(data)
     contents(histories).need_whole_units(purpose)
     return histories

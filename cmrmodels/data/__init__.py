@@ -7,6 +7,7 @@ from cmrmodels.data._builders import positions as positions
 from cmrmodels.data._census import PRESENT as PRESENT
 from cmrmodels.data._contents import RECOVERED as RECOVERED
 from cmrmodels.data._contents import RELEASED as RELEASED
+from cmrmodels.data._contents import WITH_DEATHS as WITH_DEATHS
 from cmrmodels.data._contents import Contents as Contents
 from cmrmodels.data._contents import DataKind as DataKind
 from cmrmodels.data._counts import Counts
@@ -17,12 +18,16 @@ from cmrmodels.data._encounters import contents as contents
 from cmrmodels.data._encounters import for_end as for_end
 from cmrmodels.data._encounters import for_kinds as for_kinds
 from cmrmodels.data._encounters import with_contents as with_contents
+from cmrmodels.data._fates import Fates
+from cmrmodels.data._fates import fates_of as fates_of
+from cmrmodels.data._fates import ld_problems as ld_problems
 from cmrmodels.data._finds import Finds as Finds
 from cmrmodels.data._finds import finds_of as finds_of
 from cmrmodels.data._histories import Histories
 from cmrmodels.data._inp_writer import DESCRIPTION as DESCRIPTION
 from cmrmodels.data._labels import as_text as as_text
 from cmrmodels.data._labels import check_order as check_order
+from cmrmodels.data._nests import nest_column as nest_column
 from cmrmodels.data._parse import NOT_SURVEYED as NOT_SURVEYED
 from cmrmodels.data._parse import as_frame as as_frame
 from cmrmodels.data._parse import as_pandas as as_pandas
@@ -39,5 +44,6 @@ from cmrmodels.data._rows import last_true as last_true
 from cmrmodels.data._rows import pack_rows as pack_rows
 from cmrmodels.data._spans import SLIVER as SLIVER
 from cmrmodels.data._spans import blurred as blurred
+from cmrmodels.data._states import check_states as check_states
 
-__all__ = ["Counts", "Histories", "Recoveries"]
+__all__ = ["Counts", "Fates", "Histories", "Recoveries"]

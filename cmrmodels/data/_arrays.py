@@ -5,12 +5,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from cmrmodels._util import Array
-from cmrmodels.data._contents import RECOVERED, RELEASED, Contents, DataKind
+from cmrmodels._util import Array, plain
+from cmrmodels.data._contents import RECOVERED, RELEASED, WITH_DEATHS, Contents, DataKind
 from cmrmodels.data._parse import NOT_SURVEYED
 from cmrmodels.data._paths import Paths
-from cmrmodels.data._rows import first_true, last_true
+from cmrmodels.data._rows import distinct_patterns, first_true, last_true
+from cmrmodels.exceptions import DataError
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,10 +76,12 @@ class CaptureHistories:
     Attributes
     ----------
     seen, surveyed, recovered : array of bool
-        Occasions × units. For recoveries, `seen` marks the release.
+        Occasions × units. For recoveries and fates, `seen` marks the live encounters.
     state, count : array of int
         Occasions × units. The state or place of each encounter, counted from 0, with -1 where there is none and
         the number of states where it is unknown. The number counted, with 0 where nobody looked.
+    states : Index or None
+        The labels of the states.
     first, last : array of int
         The occasions of each unit's first and last encounters, counted from 0; K and -1 if it was never seen.
     removed : array of bool
@@ -106,6 +110,9 @@ class CaptureHistories:
     spanning: Array | None = None
     spans: Array | None = None
     bin_ages: Array | None = None
+    states: Any = None
+    # For each column, the label of a row of the data that has it. Only a family's `check_data` needs them.
+    _labels: pd.Index | None = None
 
     @classmethod
     def of(cls, data: Contents, rows: Array | None = None) -> "CaptureHistories":
@@ -117,7 +124,21 @@ class CaptureHistories:
             None if own is None or rows is None else own[rows].T for own in (data.living, data.spanning)
         )
         fossils = living, spanning, data.spans, data.bin_ages
-        return cls(np.ascontiguousarray(patterns.T), removed, data.intervals[:, None], season, data.kind, *fossils)
+        symbols, states = np.ascontiguousarray(patterns.T), None if data.states is None else data.states.index
+        return cls(symbols, removed, data.intervals[:, None], season, data.kind, *fossils, states)
+
+    @classmethod
+    def to_check(cls, data: Contents) -> "CaptureHistories":
+        """One column for each distinct pattern, able to name its row."""
+        first = np.zeros(len(data.patterns), int)
+        first[data.codes[::-1]] = np.arange(len(data))[::-1]
+        return replace(cls.of(data), _labels=data.units.index[first])
+
+    def refuse(self, columns: Array, problem: str) -> None:
+        """In `check_data`: if any of the histories is flagged, raise an error that names its row and its problem."""
+        if columns.any():
+            label = columns.argmax() if self._labels is None else self._labels[columns.argmax()]
+            raise DataError(f"row {plain(label)!r} {problem}")
 
     def with_symbols(self, symbols: Array) -> "CaptureHistories":
         """Other histories on the same occasions, of which nothing but the symbols is known."""
@@ -125,11 +146,16 @@ class CaptureHistories:
 
     @cached_property
     def seen(self) -> Array:
-        return self.symbols & RELEASED > 0 if self.kind == "recoveries" else self.symbols > 0
+        return np.maximum(self.symbols, 0) & RELEASED > 0 if self.kind in WITH_DEATHS else self.symbols > 0
 
     @cached_property
     def recovered(self) -> Array:
-        return (self.symbols >= RECOVERED) & (self.kind == "recoveries")
+        return (self.symbols >= RECOVERED) & (self.kind in WITH_DEATHS)
+
+    @property
+    def removable(self) -> Array:
+        """The encounters at which a unit may be removed. One of known fate is lost only at the end of a period."""
+        return self.seen & ~self.recovered if self.kind == "known fates" else self.seen
 
     @property
     def state(self) -> Array:
@@ -154,6 +180,11 @@ class CaptureHistories:
     @property
     def ever_seen(self) -> Array:
         return self.last >= 0 if self.spanning is None else (self.last >= 0) | self.spanning.any(axis=0)
+
+    @property
+    def history_keys(self) -> list[Array]:
+        """Columns that together tell the histories apart."""
+        return [distinct_patterns(self.symbols.T)[1], self.removed]
 
     @property
     def occasion(self) -> Array:

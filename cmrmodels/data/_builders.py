@@ -53,15 +53,15 @@ def positions(values: pd.Series, times: pd.Index) -> Array:
 
 
 def from_records(
-    records: Any,
+    table: pd.DataFrame,
     unit: str,
     time: str,
     detected: str | None,
     covariates: Sequence[str],
     varying: Sequence[str],
     times: Any,
-) -> tuple[Array, dict[str, Any]]:
-    table = as_frame(records, "records")
+) -> tuple[Array, Array, dict[str, Any]]:
+    """Units × occasions of the largest count, each record's cell in that, and the keywords that go with it."""
     row, names = pd.factorize(column(table, unit), sort=True)
     labels = occasion_labels(column(table, time), times)
     occasion = positions(table[time], labels)
@@ -70,7 +70,7 @@ def from_records(
         matrix[row, occasion] = 1
     else:
         made = column(table, detected, complete=False).notna().to_numpy()
-        np.fmax.at(matrix, (row[made], occasion[made]), counts(table[detected][made], detected) > 0)
+        np.fmax.at(matrix, (row[made], occasion[made]), counts(table[detected][made], detected))
     units = pd.DataFrame({unit: names})
     for name in [covariates] if isinstance(covariates, str) else covariates:
         units[name] = _one_value(table, name, row, [unit]).to_numpy()
@@ -78,7 +78,7 @@ def from_records(
     for name in [varying] if isinstance(varying, str) else varying:
         cells = _one_value(table, name, row * len(labels) + occasion, [unit, time])
         wide[name] = cells.reindex(range(matrix.size)).to_numpy().reshape(matrix.shape)
-    return matrix, {"unit_data": units, "times": labels, "varying": wide}
+    return matrix, row * len(labels) + occasion, {"unit_data": units, "times": labels, "varying": wide}
 
 
 def _one_value(table: pd.DataFrame, name: str, key: Array, within: list[str]) -> pd.Series:

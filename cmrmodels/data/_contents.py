@@ -12,11 +12,25 @@ from cmrmodels.data._rows import distinct_patterns
 from cmrmodels.data._states import alphabet_of
 from cmrmodels.exceptions import DataError
 
-DataKind = Literal["detections", "marray", "successes", "states", "counts", "recoveries", "finds", "ranges"]
+DataKind = Literal[
+    "detections",
+    "marray",
+    "successes",
+    "states",
+    "counts",
+    "recoveries",
+    "fates",
+    "known fates",
+    "nests",
+    "finds",
+    "ranges",
+]
+# The kinds whose occasions are periods, each with a live encounter at its start and a death within it.
+WITH_DEATHS = ("recoveries", "fates", "known fates", "nests")
 RELEASED = 1
-"""The symbol of a release, in recoveries."""
+"""The symbol of a release or a live encounter, in recoveries and fates."""
 RECOVERED = 2
-"""The symbol of a recovery. A unit that is recovered in the period of its release has their sum."""
+"""The symbol of a death. A unit that dies in a period at whose start it was encountered has their sum."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,8 +40,8 @@ class Contents:
 
     A symbol is -1 where nobody looked and 0 where nothing was found. The others depend on the `kind`: 1 for an
     encounter; a count; the number of a state or a place in `states`, or one more if that is `unknown`; and for
-    recoveries, the sum of `RELEASED` and `RECOVERED`. Finds are counts. Ranges have a 1 at either end, and say
-    nothing of the bins between.
+    recoveries and fates, the sum of `RELEASED` and `RECOVERED`. A nest has both on each day on which it may have
+    failed. Finds are counts. Ranges have a 1 at either end, and say nothing of the bins between.
     """
 
     kind: DataKind
@@ -115,8 +129,9 @@ class Contents:
 
     def strings(self) -> Array:
         """Each row's history as text."""
-        if self.kind == "recoveries":
-            pairs = np.stack([self.patterns & RELEASED, self.patterns // RECOVERED], axis=2)
+        if self.kind in WITH_DEATHS:
+            symbols = np.maximum(self.patterns, 0)
+            pairs = np.stack([symbols & RELEASED, symbols // RECOVERED], axis=2)
             return to_strings(pairs.reshape(len(pairs), -1))[self.codes]
         return to_strings(self.patterns, self.alphabet)[self.codes]
 

@@ -11,7 +11,7 @@ import pandas as pd
 from cmrmodels._util import Array, listing, plain, suggest
 from cmrmodels.data import _occasions
 from cmrmodels.data._census import with_census, without_census
-from cmrmodels.data._contents import Contents, DataKind
+from cmrmodels.data._contents import WITH_DEATHS, Contents, DataKind
 from cmrmodels.data._labels import check_order, is_unlabelled, unit_rows
 from cmrmodels.data._parse import as_pandas, frequencies
 from cmrmodels.exceptions import DataError
@@ -62,8 +62,9 @@ class Encounters:
         if isinstance(intervals, pd.Series) and not is_unlabelled(intervals.index):
             for labels in (periods, periods[:-1], periods[1:]):
                 check_order(intervals.index, labels, "intervals", f"the {word}")
-        if kind == "recoveries":
-            short, word = np.ndim(intervals) == 1 and len(intervals) == len(times) - 1, "periods"
+        if kind in WITH_DEATHS:
+            short = kind == "recoveries" and np.ndim(intervals) == 1 and len(intervals) == len(times) - 1
+            word = "periods"
             lengths = _occasions.check_intervals(intervals, len(times) - short, "the length of each period")
         else:
             meaning = f"the lengths between the {len(periods)} {word}"

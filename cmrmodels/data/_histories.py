@@ -14,9 +14,9 @@ from cmrmodels.data import _builders, _statistics
 from cmrmodels.data._encounters import By, Encounters, by_group, for_end, read_only, with_contents
 from cmrmodels.data._inp_writer import write_inp
 from cmrmodels.data._labels import as_text, check_order, is_unlabelled
-from cmrmodels.data._parse import NOT_SURVEYED, as_pandas, split_table
+from cmrmodels.data._parse import NOT_SURVEYED, as_frame, as_pandas, split_table
 from cmrmodels.data._reshape import keep_occasions, pooled_occasions, warn_if_living_lost, with_pooled_ages
-from cmrmodels.data._states import alphabet_of, check_states, parse_labels
+from cmrmodels.data._states import alphabet_of, check_states, from_state_column, parse_labels
 from cmrmodels.exceptions import DataError
 
 
@@ -100,6 +100,7 @@ class Histories(Encounters):
         time: str = "time",
         *,
         detected: str | None = None,
+        state: str | None = None,
         covariates: Sequence[str] = (),
         varying: Sequence[str] = (),
         times: Any = None,
@@ -115,12 +116,15 @@ class Histories(Encounters):
         detected : str, optional
             A column of 0/1 or counts. With it each record is a visit, and a pair without a record was not surveyed.
             Without it each record is an encounter, and a pair without a record was not seen.
+        state : str, optional
+            A column with the state of each encounter. The states are those in ``states=``, or else its values. A blank
+            is an unknown state, and needs ``unknown=``.
         covariates, varying : list of str
             Columns to carry over: those that are constant within a unit, and those that change between occasions.
         times : sequence, optional
             All occasions, oldest first. By default the numbers or dates that occur, in rising order.
         **keywords
-            ``time_data``, ``intervals`` and ``seasons``, as for `Histories`.
+            ``time_data``, ``intervals``, ``seasons``, ``states`` and ``unknown``, as for `Histories`.
 
         Examples
         --------
@@ -129,7 +133,15 @@ class Histories(Encounters):
         >>> cmr.Histories.from_records(records, "genus", "stage").ch.tolist()
         ['101', '010']
         """
-        matrix, found = _builders.from_records(records, unit, time, detected, covariates, varying, times)
+        table = as_frame(records, "records")
+        matrix, cells, found = _builders.from_records(table, unit, time, detected, covariates, varying, times)
+        matrix = np.minimum(matrix, 1)
+        if state is not None:
+            met = np.ones(len(table), bool) if detected is None else (pd.to_numeric(table[detected]) > 0).to_numpy()
+            values = _builders.column(table, state, complete=False)[met]
+            matrix, keywords["states"] = from_state_column(matrix, cells[met], values, keywords)
+        elif keywords.get("states") is not None:
+            raise DataError("states= lists the states, and state= must name the column that has them.")
         return cls(matrix, **found, **keywords)
 
     @classmethod
@@ -178,8 +190,15 @@ class Histories(Encounters):
         """
         releases = as_pandas(releases)
         if matrix is None:
-            if not isinstance(releases, pd.DataFrame) or "released" not in releases or releases.index.nlevels > 2:
-                raise DataError("Pass the releases and the matrix, or a table from marray(), grouped by one covariate.")
+            if (
+                not isinstance(releases, pd.DataFrame)
+                or "released" not in releases
+                or releases.index.nlevels > 2
+                or releases.columns.nlevels > 1
+            ):
+                raise DataError(
+                    "Pass the releases and the matrix, or marray() without states, grouped by one covariate."
+                )
             cells = releases.drop(columns=["released", "never"], errors="ignore")
             keywords.setdefault("times", [releases.index.get_level_values(-1)[0], *cells.columns])
             releases, matrix = releases["released"], cells
@@ -249,8 +268,10 @@ class Histories(Encounters):
     def marray(self, by: By = None) -> pd.DataFrame:
         """The m-array: the number released at each occasion, how many were next seen when, and how many never.
 
-        With `by`, one for each level of those unit covariates.
+        With `by`, one for each level of those unit covariates. With states, rows and columns are by time and state.
         """
+        if self.states is not None:
+            return by_group(self, lambda part: _statistics.multistate_marray(part._contents), by)
         return by_group(self, lambda part: _statistics.marray_table(part.times, *part._recaptures()), by)
 
     def statistics(self, by: By = None) -> pd.DataFrame:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from cmrmodels._util import Array, as_names, listing, plain, suggest, warn
 from cmrmodels.data._contents import Contents
+from cmrmodels.data._nests import columns_of
 from cmrmodels.exceptions import DataError
 
 # The comment in which `write_inp` keeps what the format itself has no place for.
@@ -29,20 +30,29 @@ def write_inp(
     """
     if any(len(label) > 1 for label in data.alphabet):
         raise DataError("MARK has one character for each occasion, so give each state a label of one character.")
-    units = data.units
+    units, varying, days = data.units, list(data.varying), columns_of(data) if data.kind == "nests" else {}
+    if "age_day1" in days:
+        units, varying = units.assign(age_day1=days.pop("age_day1")), [name for name in varying if name != "Age"]
     group_names, covariate_names, label = _choose_columns(units, groups, covariates)
     codes, levels = _groups(units[group_names])
     freq = np.zeros((len(data), len(levels)), data.freq.dtype)
     freq[np.arange(len(data)), codes] = np.where(data.removed, -data.freq, data.freq)
     fields = [data.strings().tolist(), *(_numbers(pd.Series(column)) for column in freq.T)]
+    if days:
+        fields = [_numbers(pd.Series(own)) for own in (*days.values(), data.freq)]
     fields += [_numbers(units[name]) for name in covariate_names]
     if label is not None:
         fields.insert(0, (f"/* {_comment(name)} */" for name in units[label]))
-    records = (" ".join(record) + ";\n" for record in zip(*fields, strict=True))
+    records = np.array([" ".join(record) + ";\n" for record in zip(*fields, strict=True)], object)
+    if days:
+        # Nests come in a block for each group.
+        records = np.concatenate(
+            [[f"Nest Survival Group={n + 1};\n", *records[codes == n]] for n in range(len(levels))]
+        )
     text = _heading(data, levels, covariate_names, label) + "".join(records)
     _write(Path(path).expanduser(), text, overwrite)
-    if data.varying:
-        warn(f"A MARK input file has no place for the varying covariates {listing(data.varying)}: they were left out.")
+    if varying:
+        warn(f"A MARK input file has no place for the varying covariates {listing(varying)}: they were left out.")
     if data.is_marray:
         warn("These data are an m-array, so each record is one release. The file is valid only for the CJS model.")
 
@@ -109,8 +119,12 @@ def _heading(data: Contents, levels: pd.DataFrame, covariates: list[str], label:
         description["seasons"] = data.season_labels[data.season_of].tolist()
     if (data.intervals != 1).any():
         description["intervals"] = data.intervals.tolist()
+    if data.states is not None:
+        description |= {"states": list(data.states.index), "unknown": data.unknown}
     text = json.dumps(description, default=str).replace("*", "\\u002a").replace(";", "\\u003b")
-    counts = f"Occasions: {data.n_occasions}, groups: {len(levels)}, individual covariates: {len(covariates)}"
+    # MARK counts the day of the last check of a nest as an occasion.
+    occasions = data.n_occasions + (data.kind == "nests")
+    counts = f"Occasions: {occasions}, groups: {len(levels)}, individual covariates: {len(covariates)}"
     return f"/* {counts} */\n/* {DESCRIPTION} {text} */\n"
 
 

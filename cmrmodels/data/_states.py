@@ -58,3 +58,30 @@ def parse_labels(table: Any, alphabet: list[str]) -> tuple[Array, Array]:
             )
     symbols = np.array([*(known[_label(value)] for value in distinct), NOT_SURVEYED])
     return distinct_patterns(symbols[codes].reshape(cells.shape))
+
+
+def from_state_column(seen: Array, cells: Array, values: pd.Series, keywords: dict[str, Any]) -> tuple[Array, Any]:
+    """A matrix of encounters with the state of each record in its cell, and the states."""
+    labels, unknown = values.map(_label, na_action="ignore").astype(object), keywords.get("unknown")
+    if (states := keywords.get("states")) is None:
+        found = values.dropna().drop_duplicates().sort_values()
+        states = [label for label in map(_label, found) if unknown is None or label != _label(unknown)]
+    table, unknown = check_states(states, unknown)
+    labels = labels if unknown is None else labels.fillna(unknown)
+    if (bad := ~labels.isin(alphabet_of(table, unknown)[1:]).to_numpy()).any():
+        row, value = plain(values.index[bad.argmax()]), plain(values.iloc[bad.argmax()])
+        if pd.isna(value):
+            raise DataError(
+                f"row {row!r} has no value of {values.name!r}. Fill it in, or pass unknown='U' to allow that."
+            )
+        raise DataError(f"row {row!r} has {values.name}={value!r}, which is not in states: {listing(table.index)}.")
+    matrix, known = np.where(np.isnan(seen), ".", "0").astype(object), (labels != unknown).to_numpy()
+    # A second record of an encounter may show the state that the first did not.
+    matrix.flat[cells[~known]], matrix.flat[cells[known]] = unknown, labels.to_numpy()[known]
+    if (clash := known & (matrix.flat[cells] != labels.to_numpy())).any():
+        at = clash.argmax()
+        raise DataError(
+            f"row {plain(values.index[at])!r} has {values.name}={labels.iloc[at]!r}, but another record of that unit "
+            f"at that time has {matrix.flat[cells[at]]!r}. A unit has one state at an occasion, so keep one of them."
+        )
+    return matrix, states

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from cmrmodels._util import Array
+from cmrmodels.data._contents import Contents
 from cmrmodels.data._rows import last_true
 
 
@@ -22,6 +23,18 @@ def marray_table(times: pd.Index, released: Array, recaptures: Array) -> pd.Data
     table = pd.DataFrame(recaptures[:-1, 1:], times[:-1], list(times[1:]))
     table.insert(0, "released", released[:-1])
     table["never"] = released[:-1] - recaptures[:-1].sum(axis=1)
+    return table
+
+
+def multistate_marray(data: Contents) -> pd.DataFrame:
+    """Each time and state, an unknown one included, is an occasion of its own."""
+    size = len(labels := data.alphabet[1:])
+    seen = (data.symbols[:, :, None] == np.arange(1, size + 1)).reshape(len(data), -1)
+    released, recaptures = releases_and_recaptures(seen, data.freq, data.removed)
+    places = pd.MultiIndex.from_product([data.times, labels], names=["time", "state"])
+    table = pd.DataFrame(recaptures[:-size, size:], places[:-size], places[size:].set_names([None, None]))
+    table.insert(0, "released", released[:-size])
+    table["never"] = (released - recaptures.sum(axis=1))[:-size]
     return table
 
 

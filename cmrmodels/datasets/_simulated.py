@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from cmrmodels.data import Histories, Recoveries
+from cmrmodels.data import Fates, Histories, Recoveries
 
 
 def fossil_record(taxa: int = 600, stages: int = 12, *, seed: int = 1) -> Histories:
@@ -136,3 +136,92 @@ def robust_trapping(size: int = 200, seasons: int = 5, visits: int = 4, *, seed:
     present = np.repeat(alive & (rng.rand(*alive.shape) >= 0.2), visits, axis=1)
     seen = present & (rng.rand(*present.shape) < 0.35)
     return Histories(seen[seen.any(axis=1)], seasons=np.repeat(season + 1, visits))
+
+
+def colonies(birds: int = 900, years: int = 7, *, seed: int = 1) -> Histories:
+    """Simulated seabirds that move between the colonies ``A``, ``B`` and ``C``, with their ``sex``.
+
+    Survival is 0.85, 0.75 and 0.65, and detection 0.6. The rows of movement are (0.8, 0.15, 0.05), (0.2, 0.7, 0.1)
+    and (0.1, 0.3, 0.6). Sex has no effect.
+
+    Examples
+    --------
+    >>> import cmrmodels as cmr
+    >>> cmr.datasets.colonies().states
+    ['A', 'B', 'C']
+    """
+    rng = np.random.RandomState(seed)
+    phi, psi = np.array([0.85, 0.75, 0.65]), np.array([[0.8, 0.15, 0.05], [0.2, 0.7, 0.1], [0.1, 0.3, 0.6]])
+    ringed, colony, alive = rng.randint(years - 1, size=birds), rng.randint(3, size=birds), np.zeros(birds, bool)
+    cells = np.full((birds, years), "0")
+    for t in range(years):
+        seen = (ringed == t) | (alive & (rng.rand(birds) < 0.6))
+        cells[seen, t] = np.array(["A", "B", "C"])[colony[seen]]
+        alive = (alive | (ringed == t)) & (rng.rand(birds) < phi[colony])
+        colony = np.where(alive, (rng.rand(birds, 1) > psi.cumsum(axis=1)[colony, :-1]).sum(axis=1), colony)
+    return Histories(cells, unit_data={"sex": rng.choice(["F", "M"], birds)}, states=["A", "B", "C"])
+
+
+def ringed_gulls(per_year: int = 300, years: int = 7, *, seed: int = 1) -> Fates:
+    """Simulated resightings at a colony and recoveries from anywhere, with each bird's ``sex``.
+
+    Survival is 0.75, fidelity 0.9, detection 0.5 and the reporting of deaths 0.25. Sex has no effect.
+
+    Examples
+    --------
+    >>> import cmrmodels as cmr
+    >>> cmr.datasets.ringed_gulls().n_units
+    2100
+    """
+    rng = np.random.RandomState(seed)
+    age = np.arange(years) - np.repeat(np.arange(years), per_year)[:, None]
+    life, stay = (rng.geometric(1 - chance, (len(age), 1)) for chance in (0.75, 0.9))
+    live = (age == 0) | ((age > 0) & (age < np.minimum(life, stay)) & (rng.rand(*age.shape) < 0.5))
+    dead = (age == life - 1) & (rng.rand(len(age), 1) < 0.25)
+    return Fates(live, dead, unit_data={"sex": rng.choice(["F", "M"], len(age))})
+
+
+def collared_deer(animals: int = 160, months: int = 12, *, seed: int = 1) -> Fates:
+    """Simulated deer with radio collars, with their ``sex`` and standardised ``mass``, and ``snow`` for each month.
+
+    logit φ = 2.8 + 0.5 mass − 1.2 snow. They enter in the first four months, and 2% of the collars fail each month.
+
+    Examples
+    --------
+    >>> import cmrmodels as cmr
+    >>> cmr.datasets.collared_deer().n_occasions
+    12
+    """
+    rng = np.random.RandomState(seed)
+    mass, snow = rng.normal(size=animals).round(3), (np.arange(months) % 12 >= 8) * 1
+    age = np.arange(months) - rng.randint(4, size=(animals, 1))
+    dies = (age >= 0) & (rng.rand(*age.shape) >= expit(2.8 + 0.5 * mass[:, None] - 1.2 * snow))
+    followed = (age >= 0) & (age < rng.geometric(0.02, (animals, 1))) & (dies.cumsum(axis=1) == dies)
+    units = {"sex": rng.choice(["F", "M"], animals), "mass": mass}
+    return Fates(followed, followed & dies, unit_data=units, time_data={"snow": snow})
+
+
+def duck_nests(nests: int = 250, *, seed: int = 1) -> Fates:
+    """Simulated nests that hatch at 30 days and are checked every 5, with their ``habitat`` and ``cover``.
+
+    logit φ = 3 + 0.4 cover + 0.02 Age. They are found at ages of 0 to 14 days. Habitat has no effect.
+
+    Examples
+    --------
+    >>> import cmrmodels as cmr
+    >>> cmr.datasets.duck_nests().unit_data.columns.tolist()
+    ['habitat', 'cover']
+    """
+    rng = np.random.RandomState(seed)
+    found, age, cover = rng.randint(1, 40, nests), rng.randint(15, size=nests), rng.normal(size=nests).round(3)
+    ages = age[:, None] + np.arange(30)
+    fails = (ages < 30) & (rng.rand(*ages.shape) >= expit(3 + 0.4 * cover[:, None] + 0.02 * ages))
+    failed = fails.any(axis=1)
+    present = np.where(failed, fails.argmax(axis=1) // 5 * 5, 30 - age)
+    days = {
+        "first_found": found,
+        "last_present": found + present,
+        "last_checked": found + np.minimum(present + 5, 30 - age),
+    }
+    others = {"habitat": rng.choice(["grass", "wetland"], nests), "cover": cover}
+    return Fates.from_nests({**days, "fate": failed * 1, "age_day1": age - found + 1, **others})

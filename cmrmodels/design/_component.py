@@ -33,6 +33,8 @@ class Component:
     kinds: dict[str, Kind]
     # The rows whose occasion is the first of its season, or of all.
     opens: Array
+    # It is read only where somebody looked.
+    needs_survey: bool
 
     @property
     def name(self) -> str:
@@ -80,7 +82,7 @@ class Component:
             cells = np.broadcast_to(first <= last, (len(period), len(first)))
         else:
             cells = (period >= first + (span == "end")) & (period <= last - (span == "start"))
-            if self.parameter.detection and surveyed is not None:
+            if self.needs_survey and surveyed is not None:
                 cells &= surveyed[self.axes.occasion]
         if self.axes.by_seen_last:
             cells = cells & self._possible_pasts(first, surveyed)
@@ -163,7 +165,9 @@ def make_component(
         bool(parameter.recapture and kinds.get("seen") == "history"),
     )
     axes = replace(axes, classes=classes if by_class else 1, by_seen=by_seen, by_seen_last="response" in kinds.values())
-    return Component(parameter, axes, _link(parameter, link), terms, rules, kinds, source.opens(axes.occasion))
+    needs_survey = parameter.detection or source.data.kind == "known fates"
+    opens = source.opens(axes.occasion)
+    return Component(parameter, axes, _link(parameter, link), terms, rules, kinds, opens, needs_survey)
 
 
 def _objection(parameter: Parameter, variable: str, kind: Kind, source: Source, follows_units: bool) -> str | None:
@@ -171,10 +175,12 @@ def _objection(parameter: Parameter, variable: str, kind: Kind, source: Source, 
         return "the data have no seasons. Pass seasons=, or use 'time'."
     if variable == "visit" and source.is_built_in(variable) and parameter.level == "season":
         return "it has one value for each season. Use 'season'."
+    if variable in ("age", "Age") and kind == "history" and source.data.kind == "nests":
+        return "a nest's age is the number 'Age', which needs the column 'age_day1' or 'age_found' in its table."
     if kind == "response" and not parameter.seen_last:
         return (
-            "a response to the last encounter needs a likelihood that allows for it, which only the detection of CJS "
-            "and of the families with repeated visits has."
+            "a response to the last encounter needs a likelihood that allows for it, which only the detection of CJS, "
+            "Multistate, LiveDead and the families with repeated visits has."
         )
     if kind == "axis" and source.axis_of(variable, parameter.axes) is None:
         return f"its axes are {listing(parameter.axes)}."

@@ -7,12 +7,20 @@ from typing import Any
 import pandas as pd
 
 from cmrmodels._util import plain
-from cmrmodels.data import Contents, DataKind
+from cmrmodels.data import WITH_DEATHS, Contents, DataKind
 from cmrmodels.design._parameter import Parameter
 from cmrmodels.design._windows import Condition
 from cmrmodels.exceptions import DataError
 
-_CLASSES = {"recoveries": "Recoveries", "counts": "Counts", "finds": "paleo.Finds", "ranges": "paleo.Finds"}
+_CLASSES = {
+    "recoveries": "Recoveries",
+    "counts": "Counts",
+    "fates": "Fates.from_ld",
+    "known fates": "Fates.from_ld",
+    "nests": "Fates.from_nests",
+    "finds": "paleo.Finds",
+    "ranges": "paleo.Finds",
+}
 _FOR_FOSSILS = {
     "finds": " Only BirthDeath takes finds. Pass the histories that bin_occurrences() returns, and not their .finds.",
     "ranges": " First and last appearances say nothing of the bins between, which it needs. Fit BirthDeath to them, or "
@@ -39,6 +47,8 @@ class Declaration:
             "season": data.season_of is not None,
             "duration": self.seasonal or follows or any(parameter.span != "all" for parameter in self.parameters),
         }
+        # A nest's age does not start when it is found, so its data bring their own.
+        has |= dict.fromkeys(["age", "Age"] * (data.kind == "nests"), False)
         return [name for name, found in has.items() if not found]
 
 
@@ -63,7 +73,7 @@ def check_data(family: Declaration, data: Contents) -> None:
             raise DataError(f"{name} needs cmr.{wanted[0]}, but got {given}.{hint * ('Histories' in wanted)}")
         data.need_whole_histories(name, fractions=True)
         if data.kind == "states":
-            raise DataError(f"{name} has no states, but these histories do. To ignore them, write each as 1.")
+            raise DataError(f"{name} has no states, but these histories do. Use Multistate, or write each state as 1.")
         raise DataError(f"{name} needs histories with states. List those in cmr.Histories(table, states=[...]).")
     if data.living is not None and not data.census and "finds" not in family.data_kinds:
         raise DataError(
@@ -79,7 +89,7 @@ def check_data(family: Declaration, data: Contents) -> None:
             f"{name} does not take seasons. Use RobustDesign or DynamicOccupancy, keep one season with "
             "subset(), or merge each season into one occasion with pool_occasions()."
         )
-    if in_time and data.n_occasions < 2 and data.kind != "recoveries":
+    if in_time and data.n_occasions < 2 and data.kind not in WITH_DEATHS:
         raise DataError(f"{name} needs at least two occasions, but the histories have one.")
     if family.conditional_on is not None and (unseen := ~data.ever_seen).any():
         raise DataError(

@@ -35,7 +35,7 @@ class Windows:
             last = period[last_true(patterns.surveyed, 0)][data.codes]
         if condition == "first":
             first = np.maximum(period[patterns.first], 0)[data.codes]
-            ended = data.removed | np.asarray(patterns.recovered.any(axis=0))[data.codes]
+            ended = data.removed | (data.kind == "nests") | np.asarray(patterns.recovered.any(axis=0))[data.codes]
             last = np.where(ended, period[patterns.last][data.codes], last)
         return cls(first, np.where(data.freq > 0, last, -1), patterns)
 

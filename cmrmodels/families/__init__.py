@@ -6,6 +6,10 @@ from cmrmodels.families._cjs import CJS
 from cmrmodels.families._closed import Closed
 from cmrmodels.families._dynamic_occupancy import DynamicOccupancy
 from cmrmodels.families._jolly_seber import JollySeber
+from cmrmodels.families._known_fate import KnownFate
+from cmrmodels.families._live_dead import LiveDead
+from cmrmodels.families._multistate import Multistate
+from cmrmodels.families._nest_survival import NestSurvival
 from cmrmodels.families._occupancy import Occupancy
 from cmrmodels.families._pradel import Pradel
 from cmrmodels.families._recovery import BandRecovery
@@ -22,6 +26,10 @@ REGISTRY: dict[str, type[Model]] = {
         Closed,
         DynamicOccupancy,
         JollySeber,
+        KnownFate,
+        LiveDead,
+        Multistate,
+        NestSurvival,
         Occupancy,
         Pradel,
         RobustDesign,
@@ -36,6 +44,10 @@ __all__ = [
     "Closed",
     "DynamicOccupancy",
     "JollySeber",
+    "KnownFate",
+    "LiveDead",
+    "Multistate",
+    "NestSurvival",
     "Occupancy",
     "Pradel",
     "RobustDesign",

@@ -8,6 +8,7 @@ from cmrmodels.extend import (
     Array,
     CaptureHistories,
     FrequencyTest,
+    HiddenChain,
     MacKenzieBaileyTest,
     Model,
     Parameter,
@@ -112,6 +113,9 @@ class DynamicOccupancy(Model):
 
     def log_probability(self, theta: Theta, data: SufficientStatistics) -> Values:
         return forward(*_chain(theta, data))
+
+    def hidden_chain(self, theta: Theta, data: SufficientStatistics) -> tuple[HiddenChain, list[str]]:
+        return HiddenChain(*_chain(theta, data)), ["empty", "occupied"]
 
     def sample_size(self, sample: CaptureHistories) -> Array:
         """Seasons, for each site that was visited."""

@@ -33,6 +33,23 @@ class Inp:
     def is_matrix(self) -> bool:
         return [word.lower() for word in self.records[0][:2]] == ["recovery", "matrix"]
 
+    @property
+    def is_nests(self) -> bool:
+        return "".join(self.records[0]).lower().startswith("nestsurvival")
+
+    @property
+    def width(self) -> int:
+        """The number of fields, which must be the same in every record."""
+        widths = np.array([len(record) for record in self.records])
+        usual = int(np.bincount(widths).argmax())
+        if (odd := widths != usual).any():
+            at = odd.argmax()
+            hint = " Is the semicolon at its end missing?" * bool(widths[at] >= 2 * usual)
+            raise self.file.error(self.lines[at], f"this record has {widths[at]} fields, but most have {usual}.{hint}")
+        if usual > MAX_COLUMNS:
+            raise self.file.error(self.lines[0], f"this record has {usual:,} fields, and the limit is {MAX_COLUMNS:,}.")
+        return usual
+
 
 def is_inp(file: File) -> bool:
     """Decided by content, because tables get named .inp and MARK's files get named .txt."""
@@ -95,7 +112,11 @@ def parse_inp(file: File) -> Inp:
 def _starts_record(text: str) -> bool:
     """Whether a line without a semicolon is data, even if mistyped, and so not to be skipped as a title."""
     words = text.split()
-    if words and (_HISTORY.fullmatch(words[0]) or words[0].lower() == "recovery"):
+    if words and (
+        _HISTORY.fullmatch(words[0])
+        or words[0].lower() == "recovery"
+        or (text.lower().split()[:2] == ["nest", "survival"] and "=" in text)
+    ):
         return True
     return bool(words) and any(map(str.isdigit, words[0])) and all(re.fullmatch(r"[-+\d.,]+", w) for w in words[1:])
 
@@ -119,11 +140,14 @@ def _description(file: File, comments: dict[int, str]) -> dict[str, Any]:
     return {}
 
 
-def inp_units(inp: Inp, groups: Any, covariates: Any, length: int | None, decimal: str | None) -> Units:
+def inp_units(
+    inp: Inp, groups: Any, covariates: Any, length: int | None, decimal: str | None, states: str = "1"
+) -> Units:
     """The histories of a file, with its columns of numbers divided into frequencies and covariates."""
     file, lines = inp.file, inp.lines
-    ch = check_histories(file, lines, Column.of(record[0] for record in inp.records), length)
-    width = _width(inp)
+    ch = check_histories(file, lines, Column.of(record[0] for record in inp.records), length, states)
+    if (width := inp.width) == 1:
+        raise file.error(lines[0], "the history needs a frequency after it, as in '0110 1;'.")
     columns = [Column.of(record[i] for record in inp.records) for i in range(1, width)]
     reader = Numbers.settle(file, lines, columns, decimal, " ")
     numbers = [reader.numbers(f"field {i}", column) for i, column in enumerate(columns, start=2)]
@@ -136,13 +160,7 @@ def inp_units(inp: Inp, groups: Any, covariates: Any, length: int | None, decima
         at = next(i for i, column in enumerate(freq) if column.dtype.kind == "f")
         warn(f"{file.name}: field {at + 2} was read as a group's frequencies, but has fractions, unlike field 2.{hint}")
     values: dict[str, Any] = dict(zip(names, numbers[len(table) :], strict=True))
-    # A comment on a line of several records cannot be told to belong to one of them.
-    alone = lines[~pd.Index(lines).duplicated(keep=False)].tolist()
-    comments = {line: " ".join(inp.comments[line].split()) for line in alone if line in inp.comments}
-    labels = [comments.get(line) or None for line in lines.tolist()]
-    label = str(inp.description.get("label", "label"))
-    if sum(map(bool, labels)) * 2 > len(labels) and label not in [*names, *table.columns]:
-        values[label] = labels
+    values |= labels_of(inp, [*names, *table.columns])
     units = assemble(file, lines, ch, np.column_stack(freq), table, values)
     units.keywords = {
         name: inp.description[name] for name in ("times", "intervals", "seasons") if name in inp.description
@@ -150,18 +168,14 @@ def inp_units(inp: Inp, groups: Any, covariates: Any, length: int | None, decima
     return units
 
 
-def _width(inp: Inp) -> int:
-    widths = np.array([len(record) for record in inp.records])
-    usual = int(np.bincount(widths).argmax())
-    if (odd := widths != usual).any():
-        at = odd.argmax()
-        hint = " Is the semicolon at its end missing?" * bool(widths[at] >= 2 * usual)
-        raise inp.file.error(inp.lines[at], f"this record has {widths[at]} fields, but most have {usual}.{hint}")
-    if usual > MAX_COLUMNS:
-        raise inp.file.error(inp.lines[0], f"this record has {usual:,} fields, and the limit is {MAX_COLUMNS:,}.")
-    if usual == 1:
-        raise inp.file.error(inp.lines[0], "the history needs a frequency after it, as in '0110 1;'.")
-    return usual
+def labels_of(inp: Inp, taken: list[str]) -> dict[str, list[str | None]]:
+    """The comments beside the records as a covariate, if most have one."""
+    # A comment on a line of several records cannot be told to belong to one of them.
+    alone = inp.lines[~pd.Index(inp.lines).duplicated(keep=False)].tolist()
+    comments = {line: " ".join(inp.comments[line].split()) for line in alone if line in inp.comments}
+    labels = [comments.get(line) or None for line in inp.lines.tolist()]
+    name = str(inp.description.get("label", "label"))
+    return {name: labels} if sum(map(bool, labels)) * 2 > len(labels) and name not in taken else {}
 
 
 def _divide(inp: Inp, numbers: list[Array], groups: Any, covariates: Any) -> tuple[pd.DataFrame, list[str]]:

@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -132,19 +133,25 @@ def _cross_a_century(series: list[str]) -> bool:
     return bool((steps < 0).sum() == 1 and steps.all() and (steps % 100).max() < min(100 - span, _LONGEST_BREAK))
 
 
-def join_occasions(table: Table, names: list[str]) -> Array:
-    """Each row's history as a string."""
+def join_occasions(table: Table, names: list[str], states: Mapping[str, str]) -> Array:
+    """Each row's history as a string. `states` has the symbol of each label of a state, if there are any."""
+
+    def read(cell: str) -> str | None:
+        label = re.sub(r"(?<=\d)[.,]0+$", "", cell)
+        return states.get(label) or (None if states and symbol(cell) == "1" else symbol(cell))
+
+    seen = f"one of the states {listing(states)}" if states else "1 (seen)"
     symbols = np.empty((len(table.lines), len(names)), dtype="S1")
     for i, name in enumerate(names):
         column = table.cells(name)
         for cell in column.cells:
-            if symbol(cell) is None:
+            if read(cell) is None:
                 raise table.file.error(
                     table.lines[column.first_row(cell)],
-                    f"{cell!r} in column {name!r} is not 1 (seen), 0 (not seen) or missing (not surveyed). Counts and "
-                    "multistate histories must be recoded first.",
+                    f"{cell!r} in column {name!r} is not {seen}, 0 (not seen) or missing (not surveyed). For states "
+                    "pass states=, and for counts use cmr.read_counts().",
                 )
-        symbols[:, i] = column.spread([symbol(cell) for cell in column.cells])
+        symbols[:, i] = column.spread([read(cell) for cell in column.cells])
     if (unseen := (symbols == b".").all(axis=1)).any():
         warn(
             f"{table.file.at(table.lines[unseen.argmax()])}: no occasion has a value in this row, so it was read "

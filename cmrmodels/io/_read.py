@@ -1,12 +1,14 @@
 """The public readers of histories and recoveries."""
 
+import string
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cmrmodels._util import warn
-from cmrmodels.data import Histories, Recoveries
+from cmrmodels._util import Array, warn
+from cmrmodels.data import Histories, Recoveries, check_states, contents, ld_problems, with_contents
 from cmrmodels.exceptions import DataError
 from cmrmodels.io._inp import inp_units, is_inp, parse_inp
 from cmrmodels.io._matrix import inp_matrix_units, table_matrix_units
@@ -54,7 +56,8 @@ def read_histories(
     decimal : {".", ","}, optional
         For a file whose numbers do not show their decimal mark.
     **keywords
-        ``time_data``, ``varying``, ``times``, ``intervals`` and ``seasons``, as for `Histories`.
+        ``time_data``, ``varying``, ``times``, ``intervals``, ``seasons``, ``states`` and ``unknown``, as for
+        `Histories`. States that are written as letters are found from the histories.
 
     Returns
     -------
@@ -74,18 +77,47 @@ def read_histories(
     1  0110     2   F  19.0
     """
     file = open_file(path, encoding)
-    units = _read(file, groups, covariates, occasions, sheet, decimal, recoveries=False)
-    seen = units.table["ch"].str.contains("1", regex=False)
+    units = _read(file, groups, covariates, occasions, sheet, decimal, keywords)
+    seen = units.table["ch"].str.contains("[^0.]")
     units.refuse(
         (units.table["freq"] < 0) & ~seen,
         "a negative frequency means removed at the last encounter, but this history has no encounter.",
     )
-    if _looks_like_ld(units.table["ch"].unique()):
+    keywords, distinct = units.keywords | keywords, units.table["ch"].unique()
+    if keywords.get("states") is None and (letters := sorted(set("".join(distinct)) - set("01."))):
+        keywords["states"] = letters
+    if keywords.get("states") is not None:
+        return _with_states(units, keywords)
+    if _looks_like_ld(distinct):
         warn(
             f"{file.name} looks like MARK's LDLD format, with two symbols for each period, but each symbol was read as "
-            "an occasion. For releases and dead recoveries, use cmr.read_recoveries()."
+            "an occasion. For releases and dead recoveries use cmr.read_recoveries(), and with live encounters or "
+            "known fates cmr.read_fates()."
         )
-    return Histories(units.table, **units.keywords | keywords)
+    return Histories(units.table, **keywords)
+
+
+def _symbols(keywords: dict[str, Any]) -> dict[str, str]:
+    """One character for each label of a state: itself, if all are that short."""
+    if keywords.get("states") is None and keywords.get("unknown") is None:
+        return {}
+    states, unknown = check_states(keywords.get("states"), keywords.get("unknown"))
+    labels = [*states.index, *filter(None, [unknown])]
+    if all(len(label) == 1 and label.isascii() for label in labels):
+        return dict(zip(labels, labels, strict=True))
+    if len(labels) > len(string.ascii_letters):
+        raise DataError(f"A file can have at most {len(string.ascii_letters)} states. Pass a matrix to Histories().")
+    return dict(zip(labels, string.ascii_letters, strict=False))
+
+
+def _with_states(units: Units, keywords: dict[str, Any]) -> Histories:
+    symbols, (states, unknown) = _symbols(keywords), check_states(keywords["states"], keywords.get("unknown"))
+    short: dict[str, Any] = {
+        "states": [symbols[label] for label in states.index],
+        "unknown": unknown and symbols[unknown],
+    }
+    data = Histories(units.table, **keywords | short)
+    return with_contents(data, replace(contents(data), states=states, unknown=unknown))
 
 
 def read_recoveries(
@@ -128,26 +160,39 @@ def read_recoveries(
     """
     if occasions is not None and not isinstance(occasions, int | np.integer):
         raise DataError(f"occasions must be the number of periods, got {occasions!r}.")
-    units = _read(open_file(path, encoding), groups, covariates, occasions, sheet, decimal, recoveries=True)
+    units = _read(open_file(path, encoding), groups, covariates, occasions, sheet, decimal, None)
     data = Recoveries.from_ld(units.table.assign(ch=_releases_only(units)), **units.keywords | keywords)
     if occasions not in (None, data.n_occasions):
         raise DataError(f"{units.file.name} has {data.n_occasions} periods, but occasions={occasions} was given.")
     return data
 
 
+def stated_length(occasions: Any) -> int:
+    if not 1 <= occasions <= MAX_OCCASIONS:
+        raise DataError(f"occasions must lie between 1 and {MAX_OCCASIONS:,}, got {occasions}.")
+    return int(occasions)
+
+
 def _read(
-    file: File, groups: Any, covariates: Any, occasions: Any, sheet: str | None, decimal: str | None, recoveries: bool
+    file: File,
+    groups: Any,
+    covariates: Any,
+    occasions: Any,
+    sheet: str | None,
+    decimal: str | None,
+    keywords: dict[str, Any] | None,
 ) -> Units:
-    length = None
+    """`keywords` are those for `Histories`, or None for recoveries."""
+    length, recoveries, states = None, keywords is None, None if keywords is None else _symbols(keywords)
     if isinstance(occasions, int | np.integer):
-        if not 1 <= occasions <= MAX_OCCASIONS:
-            raise DataError(f"occasions must lie between 1 and {MAX_OCCASIONS:,}, got {occasions}.")
-        length, occasions = int(occasions) * (2 if recoveries else 1), None
+        length, occasions = stated_length(occasions) * (2 if recoveries else 1), None
     if not is_inp(file):
         landmarks = ["ch", "released"] if recoveries else ["ch"]
         table = parse_table(file, landmarks, sheet=sheet, decimal=decimal, bare=True)
         if not recoveries or table.find("ch"):
-            return table_units(table, groups, covariates, occasions, length)
+            if occasions is None and table.find("ch"):
+                _need_short_labels(states)
+            return table_units(table, groups, covariates, occasions, length, states)
         if not table.find("released"):
             problem = "recoveries need a column 'ch' of LDLD strings, or a column 'released' and one for each period."
             raise file.error(table.layout.header_line, problem)
@@ -159,13 +204,26 @@ def _read(
     if occasions is not None:
         raise DataError(f"{file.name} is in MARK's format, which has no named columns: occasions= must be a number.")
     inp = parse_inp(file)
+    if inp.is_nests:
+        raise file.error(inp.lines[0], "these are nests. Read them with cmr.read_fates().")
     if not inp.is_matrix:
-        return inp_units(inp, groups, covariates, length, decimal)
+        described: dict[str, Any] = {
+            name: inp.description[name] for name in ("states", "unknown") if name in inp.description and states == {}
+        }
+        _need_short_labels(states := _symbols(described) or states)
+        units = inp_units(inp, groups, covariates, length, decimal, "1" if states is None else "".join(states))
+        units.keywords |= described
+        return units
     if not recoveries:
         raise file.error(inp.lines[0], "this is a recovery matrix. Read it with cmr.read_recoveries().")
     if covariates is not None:
         raise DataError(f"{file.name} is a recovery matrix, which has no covariates of single units.")
     return inp_matrix_units(inp, groups)
+
+
+def _need_short_labels(states: dict[str, str] | None) -> None:
+    for label in (label for label, symbol in (states or {}).items() if label != symbol):
+        raise DataError(f"In a history a state is one letter or digit, but one is {label!r}.")
 
 
 def _looks_like_ld(distinct: Any) -> bool:
@@ -180,8 +238,8 @@ def _looks_like_ld(distinct: Any) -> bool:
     )
 
 
-def _releases_only(units: Units) -> Any:
-    """The LDLD strings, checked line by line, with only the first live encounter of each."""
+def ld_symbols(units: Units) -> tuple[Array, Array]:
+    """The distinct LDLD strings as a matrix of bytes, and each row's number among them."""
     codes, distinct = pd.factorize(units.table["ch"])
     width = len(distinct[0])
     if width % 2:
@@ -191,22 +249,24 @@ def _releases_only(units: Units) -> Any:
             "cmr.read_histories().",
         )
     symbols = np.array(list(distinct), dtype=f"S{width}").view("S1").reshape(-1, width)
-    live, dead = symbols[:, ::2] == b"1", symbols[:, 1::2] == b"1"
-    problems = {
-        "has a '.', which LDLD strings cannot have": (symbols == b".").any(axis=1),
-        "has no release (no 1 in an L position)": ~live.any(axis=1),
-        "has more than one recovery": dead.sum(axis=1) > 1,
-        "has a live encounter after its recovery": (live & (dead.cumsum(axis=1) > dead)).any(axis=1),
-    }
-    for problem, rows in problems.items():
+    problems = {"has a '.', which LDLD strings cannot have": (symbols == b".").any(axis=1)}
+    for problem, rows in (problems | ld_problems(symbols[:, ::2] == b"1", symbols[:, 1::2] == b"1")).items():
         units.refuse(rows[codes], f"this history {problem}. If these are not LDLD strings, use cmr.read_histories().")
+    return symbols, codes
+
+
+def _releases_only(units: Units) -> Any:
+    """The LDLD strings, with only the first live encounter of each."""
+    symbols, codes = ld_symbols(units)
+    live, width = symbols[:, ::2] == b"1", symbols.shape[1]
     units.refuse(units.table["freq"] < 0, "recoveries cannot have a negative frequency.")
     later = live & (live.cumsum(axis=1) > 1)
     if (again := later.any(axis=1)[codes]).any():
         warn(
             f"{units.file.name}: {units.table['freq'][again].sum():,} units, the first on line "
             f"{units.lines[again.argmax()]}, were also seen alive after their release, as in known-fate or joint "
-            "live and dead data. Recoveries keep only the release and the death, so those encounters were left out."
+            "live and dead data. Recoveries keep only the release and the death, so those encounters were left out. "
+            "cmr.read_fates() keeps them."
         )
         symbols[:, ::2][later] = b"0"
     return symbols.view(f"S{width}").ravel().astype(str)[codes]

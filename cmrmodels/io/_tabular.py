@@ -20,19 +20,31 @@ _LIKE_A_FREQUENCY = re.compile(
 )
 
 
-def table_units(table: Table, groups: Any, covariates: Any, occasions: Any, length: int | None) -> Units:
+def table_units(
+    table: Table,
+    groups: Any,
+    covariates: Any,
+    occasions: Any,
+    length: int | None,
+    states: Mapping[str, str] | None = None,
+) -> Units:
+    """`states` has the symbol of each state. It is empty if the file may show its own, and None for 0 and 1."""
     file, lines = table.file, table.lines
     wanted = {name: table.need(name) for name in as_names(covariates, "covariates")}
     counts, group_rows = _frequency_columns(table, groups, list(wanted.values()))
     keywords: dict[str, Any] = {}
     if occasions is None and (found := table.find("ch")):
         used = [found]
-        ch = check_histories(file, lines, table.cells(found), length)
+        ch = check_histories(file, lines, table.cells(found), length, "1" if states is None else "".join(states))
     else:
+        if states and occasions is None:
+            raise file.error(
+                table.layout.header_line, "there is no column 'ch'. Name the columns of states in occasions=."
+            )
         used = choose_occasions(table, occasions, [*counts, *wanted.values()], complete=covariates is not None)
         if length not in (None, len(used)):
             raise file.error(table.layout.header_line, f"there are {len(used)} columns of occasions, not {length}.")
-        ch = join_occasions(table, used)
+        ch = join_occasions(table, used, states or {})
         keywords["times"] = occasion_labels(used, in_full=isinstance(occasions, str | None))
     freq = [frequencies(file, lines, table.numbers(name), f"the frequency in column {name!r}") for name in counts]
     if covariates is None:

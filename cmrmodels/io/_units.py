@@ -2,7 +2,8 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -98,19 +99,23 @@ def frequencies(file: File, lines: Array, values: Array, name: str, hint: str = 
     return values.astype(np.int64) if (values == np.round(values)).all() else values
 
 
-def check_histories(file: File, lines: Array, column: Column, length: int | None) -> Array:
-    """Each row's history, checked. A stated `length` puts back the leading zeros that a spreadsheet removed."""
+def check_histories(file: File, lines: Array, column: Column, length: int | None, states: str = "1") -> Array:
+    """Each row's history, checked. A stated `length` puts back the leading zeros that a spreadsheet removed.
+
+    `states` are the symbols of an encounter. If there are none, histories that are written in letters show their own.
+    """
     # A leading apostrophe and ="..." are the two ways in which people protect leading zeros.
     column = Column([re.sub(r"""^=?["']|["']$""", "", cell) for cell in column.cells], column.codes)
 
     def error(cell: str, problem: str) -> DataError:
         return file.error(lines[column.first_row(cell)], problem)
 
+    states = states or _letters(column.cells) or "1"
     for cell in column.cells:
         if len(cell) > MAX_OCCASIONS:
             raise error(cell, f"this history has {len(cell):,} occasions, and the limit is {MAX_OCCASIONS:,}.")
-        if not cell or cell.strip("01."):
-            raise error(cell, _symbol_problem(cell, column.cells))
+        if not cell or cell.strip("0." + states):
+            raise error(cell, _symbol_problem(cell, column.cells, states))
     lengths = column.spread([len(cell) for cell in column.cells])
     wanted = length or int(np.bincount(lengths).argmax())
     if (lengths == wanted).all():
@@ -118,7 +123,8 @@ def check_histories(file: File, lines: Array, column: Column, length: int | None
 
     longest = length or int(lengths.max())
     short = [cell for cell in column.cells if len(cell) < longest]
-    stripped = lengths.max() <= longest and all(cell[0] == "1" or cell == "0" for cell in column.cells)
+    stripped = lengths.max() <= longest and all(cell[0] != "0" or cell == "0" for cell in column.cells)
+    stripped = stripped and states.isdecimal()
     if not stripped or any("." in cell for cell in column.cells):
         odd = next(cell for cell in column.cells if len(cell) != wanted)
         others = f"occasions={length} was given" if length else f"most have {wanted}"
@@ -141,7 +147,20 @@ def check_histories(file: File, lines: Array, column: Column, length: int | None
     return column.spread(np.array([cell.zfill(length) for cell in column.cells], dtype=object))
 
 
-def _symbol_problem(cell: str, cells: list[str]) -> str:
+def _other_symbols(cells: list[str]) -> str:
+    """The symbols of the encounters, if most of the histories are not of 0 and 1."""
+    usual = Counter(map(len, cells)).most_common(1)[0][0]
+    alike = [cell for cell in cells if len(cell) == usual and re.fullmatch(r"[\w.?]+", cell) and cell.strip("01.")]
+    return "".join(sorted(set("".join(alike)) - set("0."))) * ("0" in "".join(alike) and len(alike) * 2 > len(cells))
+
+
+def _letters(cells: list[str]) -> str:
+    """The states, if there is no doubt of them. Digits may be counts, U may be for unknown, and O a mistyped 0."""
+    found = _other_symbols(cells)
+    return found if re.fullmatch(r"[A-NP-TV-Z]+|[a-np-tv-z]+", found) else ""
+
+
+def _symbol_problem(cell: str, cells: list[str], states: str) -> str:
     if not cell:
         return "the history is missing. Fill it in, or remove the row."
     if re.fullmatch(r"\d([.,]\d+)?[eE]\+?\d+", cell):
@@ -149,15 +168,27 @@ def _symbol_problem(cell: str, cells: list[str]) -> str:
             f"the history {cell!r} is in scientific notation: a spreadsheet read it as a number, removed its leading "
             "zeros and rounded it. Start again from the original file, with the column formatted as text."
         )
-    alike = [other for other in cells if len(other) == len(cell) and other.isalnum() and other.strip("01.")]
-    if "0" in "".join(alike) and len(alike) * 2 > len(cells):
-        states = sorted(set("".join(alike)) - set("0."))
+    if states == "1" and (found := _other_symbols(cells)):
         return (
-            f"these are multistate histories, with the states {listing(states)}, and cmrmodels has no multistate "
-            "models. To ignore the states, replace each by 1."
+            f"these look like multistate histories, with the symbols {listing(found)}. List the states in states=, and "
+            "any symbol of an unknown state in unknown=."
         )
-    symbol = next(symbol for symbol in cell if symbol not in "01.")
+    symbol = next(symbol for symbol in cell if symbol not in "0." + states)
+    seen = "1 (seen)" if states == "1" else f"the states {listing(states)}"
     return (
-        f"the history {cell[:60]!r} has the symbol {symbol!r}. The symbols are 1 (seen), 0 (not seen) and "
-        ". (not surveyed). Counts and multistate histories must be recoded first."
+        f"the history {cell[:60]!r} has the symbol {symbol!r}. The symbols are {seen}, 0 (not seen) and "
+        ". (not surveyed). Multistate histories list their states in states=."
     )
+
+
+@contextmanager
+def naming_lines(units: Units) -> Iterator[None]:
+    """Turn an error about a row of the table into one about its line of the file."""
+    try:
+        yield
+    except DataError as error:
+        if not (found := re.fullmatch(r"row (\d+) (of )?(.*)", str(error), re.DOTALL)):
+            raise
+        raise units.file.error(
+            units.lines[int(found[1])], ("column " if found[2] else "this row ") + found[3]
+        ) from None

@@ -16,7 +16,7 @@ from cmrmodels.data import (
 )
 from cmrmodels.exceptions import DataError
 from cmrmodels.io import read_pbdb
-from cmrmodels.paleo import _assign, _finds, _living, _names, _notes
+from cmrmodels.paleo import _assign, _finds, _living, _names, _notes, _regions
 from cmrmodels.paleo._binned import BinnedHistories, BinningReport, with_binning
 from cmrmodels.paleo._bins import among, check_direction, find_column, numbered_bins, own_bins
 from cmrmodels.paleo._covariates import taxon_covariates
@@ -41,6 +41,8 @@ def bin_occurrences(
     trace_taxa: str = "keep",
     form_taxa: str = "keep",
     living: Any = None,
+    states: str | None = None,
+    several: str = "majority",
 ) -> BinnedHistories:
     """Turn fossil occurrences into a history for each taxon, with time bins for occasions.
 
@@ -81,6 +83,11 @@ def bin_occurrences(
         Which taxa are alive today, as for `add_living`. A column, such as ``is_extant``, or booleans without names are
         those of the occurrences, and a taxon is alive if any of its own says so. If any is, the chart's bins go on to
         the present.
+    states : str, optional
+        A column, such as a region or a habitat, that gives the state of each encounter, for `Multistate`.
+    several : {"majority", "widespread", "unknown", "raise"}
+        The state of a taxon that has several in one bin: that of most of its occurrences, and unknown on a tie; the
+        further state ``"widespread"``; unknown; or an error. The report counts them.
 
     Returns
     -------
@@ -170,6 +177,9 @@ def bin_occurrences(
         alarms += _notes.after_the_end(
             occurrences, scale, named & (position >= stop), named & (position == _assign.OUTSIDE)
         )
+    if states is not None:
+        held, doubts = _regions.with_states(contents(data), occurrences, states, several, rows, taxon, at)
+        data, alarms = with_contents(data, held), alarms + doubts
     if "drop" in (trace_taxa, form_taxa) and find_column(occurrences, "flags") is None:
         alarms.append("There is no column 'flags', so no trace or form taxa could be recognised and dropped.")
     notes = [*_notes.on_names(occurrences, taxa, rows, present), *_notes.on_flags(flagged, rows, taxon)]

@@ -10,6 +10,7 @@ from cmrmodels.plots._random_effects import random_effects
 from cmrmodels.plots._ranges import range_chart
 from cmrmodels.plots._subject import check_name as check_name
 from cmrmodels.plots._subject import members as members
+from cmrmodels.plots._transitions import transitions
 
 __all__ = [
     "diagnostics",
@@ -20,4 +21,5 @@ __all__ = [
     "model_set",
     "random_effects",
     "range_chart",
+    "transitions",
 ]

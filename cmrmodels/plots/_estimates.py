@@ -13,8 +13,9 @@ from cmrmodels.exceptions import CMRWarning, ModelError
 from cmrmodels.plots import _canvas, _rows, _series
 from cmrmodels.plots._canvas import text
 from cmrmodels.plots._random_effects import random_effects
-from cmrmodels.plots._subject import Subject, members
+from cmrmodels.plots._subject import Subject, members, models_of
 from cmrmodels.plots._timeline import Timeline, label_ticks
+from cmrmodels.plots._transitions import transitions
 
 _DASHES = ["-", "--", ":", "-."]
 _MARKERS = ["o", "s", "v", "P"]
@@ -44,7 +45,8 @@ def estimates(
         A fit, a model set, a posterior, or anything else with ``predict`` and ``derived``. A posterior is drawn as its
         means and credible intervals.
     name : str or list of str, optional
-        What to plot; by default the model's first parameter. ``"random_effects"`` draws `random_effects`.
+        What to plot; by default the model's first parameter. ``"random_effects"`` draws `random_effects`, and
+        ``"transitions"``, the default of `Multistate`, draws `transitions`.
     ax : Axes, optional
         By default those of a new figure.
     x : str, optional
@@ -78,6 +80,11 @@ def estimates(
         if x is not None or at is not None or by is not None:
             raise ModelError("A plot of random effects takes no x=, at= or by=. Choose what it shows with term=.")
         return random_effects(results, ax=ax, alpha=alpha, timescale=timescale, **style)
+    models, options = models_of(results), x is not None or by is not None or bool(style)
+    if name == "transitions" or (name is None and not options and models and models[0].default_plot == "transitions"):
+        if options:
+            raise ModelError("The diagram of transitions takes no x=, by= or styles. Plot 'psi' for those.")
+        return transitions(results, ax=ax, at=at, alpha=alpha)
     return plot(results, name, ax, style, (), x=x, at=at, by=by, alpha=alpha, timescale=timescale)
 
 

@@ -68,7 +68,8 @@ class Subject:
         if name is None:
             if not models:
                 raise ModelError("Name the quantity to plot.")
-            name = models[0].default_plot or next(iter(models[0].formulas))
+            model = models[0]
+            name = model.default_plot if cls(str(model.default_plot), []).is_in(model) else next(iter(model.formulas))
         if not isinstance(name, str):
             raise ModelError(f"A quantity is named by a string such as 'phi', got {name!r}.")
         subject = cls(name, models)
@@ -97,7 +98,7 @@ class Subject:
             own = model.quantities[name]
             if own.kind == "unit":
                 raise _of_units(name)
-            self.takes_newdata, self.per_time = own.kind == "rate", self.per_time or own.per_time
+            self.takes_newdata, self.per_time = own.kind in ("rate", "product"), self.per_time or own.per_time
             predictors = needed_predictors(likelihood, own) if self.takes_newdata else {}
             self.is_total = not self.takes_newdata
         self.level, self.span = own.level, own.span
@@ -115,6 +116,11 @@ class Subject:
                 self.levels[variable] = _distinct(predictor, variable)
                 if predictor.grid[variable].levels is not None:
                     self.factors.add(variable)
+        if name not in model.formulas and own.kind == "product":
+            # Ages run on through the periods, from 0.
+            self.kinds = {key: kind for key, kind in self.kinds.items() if key not in ("Age", "age")} | {
+                "periods": "given"
+            }
         # The columns of a design matrix are no covariates that could be set to other values.
         self.takes_newdata &= not likelihood_of(model).layout.spec.matrices
 
@@ -192,7 +198,7 @@ class Subject:
 
 
 def _is_total(model: Any, name: str) -> bool:
-    return name in model.quantities and model.quantities[name].kind != "rate"
+    return name in model.quantities and model.quantities[name].kind not in ("rate", "product")
 
 
 def _distinct(predictor: Any, name: str) -> Any:

@@ -8,13 +8,16 @@ import pandas as pd
 
 from cmrmodels._util import Array, warn
 from cmrmodels.data import (
+    WITH_DEATHS,
     Counts,
     DataKind,
     Encounters,
+    Fates,
     Finds,
     Histories,
     Recoveries,
     contents,
+    fates_of,
     finds_of,
     for_end,
     with_contents,
@@ -55,9 +58,12 @@ def write_data(data: Encounters, used: set[str]) -> Json:
     if isinstance(data, Recoveries):
         periods = {"released": data.released.tolist(), "recovered": data.recovered.tolist()}
         return {"kind": "recoveries", **periods, **stored}
+    if isinstance(data, Fates):
+        return {"kind": held.kind, "symbols": _write_sparse(held.symbols), **stored}
     stored["seasons"] = None if held.season_labels is None else write_column(held.season_labels[held.season_of])
     if not isinstance(data, Histories):
         return {"kind": "counts", "counts": held.symbols.tolist(), **stored}
+    stored["binning"] = _write_binning(data, used) if isinstance(data, BinnedHistories) else None
     if held.states is not None:
         states = {"labels": data.states, "covariates": _covariates(held.states, used), "unknown": held.unknown}
         return {"kind": "states", "symbols": held.symbols.tolist(), "states": states, **stored}
@@ -67,7 +73,6 @@ def write_data(data: Encounters, used: set[str]) -> Json:
         **stored,
         "marray": data.is_marray,
         "successes": held.successes,
-        "binning": _write_binning(data, used) if isinstance(data, BinnedHistories) else None,
     }
 
 
@@ -92,18 +97,20 @@ def _read_rows(stored: Json) -> Encounters:
     }
     if stored["kind"] == "recoveries":
         return Recoveries(stored["released"], stored["recovered"], len(times), **keywords)
+    if stored["kind"] in WITH_DEATHS:
+        return fates_of(stored["kind"], _read_sparse(stored["symbols"], len(rows), len(times)), **keywords)
     if stored["kind"] in ("finds", "ranges"):
         return _read_finds(stored, rows, keywords)
     keywords["seasons"] = None if stored["seasons"] is None else read_labels(stored["seasons"])
     if stored["kind"] == "counts":
         table = pd.DataFrame(stored["counts"], rows)
         return Counts(table.where(table >= 0), list(table), **keywords)
+    family = Histories if stored.get("binning") is None else BinnedHistories
     if stored["kind"] == "states":
         own = stored["states"]
         cells = np.array(["0", *own["labels"], own["unknown"], "."], object)[np.array(stored["symbols"])]
         states = read_table(own["covariates"], pd.Index(own["labels"]))
-        return Histories(pd.DataFrame(cells, rows), states=states, unknown=own["unknown"], **keywords)
-    family = Histories if stored["binning"] is None else BinnedHistories
+        return family(pd.DataFrame(cells, rows), states=states, unknown=own["unknown"], **keywords)
     data = family(pd.DataFrame({"ch": stored["ch"]}, rows), **keywords)
     kind: DataKind = "marray" if stored["marray"] else "detections" if stored["successes"] is None else "successes"
     return with_contents(data, replace(contents(data), kind=kind, successes=stored["successes"]))

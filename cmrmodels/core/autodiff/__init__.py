@@ -22,8 +22,9 @@ from cmrmodels.core.autodiff._functions import (
     weighted,
     xlogy,
 )
+from cmrmodels.core.autodiff._marray import log_marray
 from cmrmodels.core.autodiff._numerical import numerical_hessian, numerical_jacobian
-from cmrmodels.core.autodiff._sums import forward, log_sum, state_probabilities
+from cmrmodels.core.autodiff._sums import forward, log_sum, most_likely_path, state_probabilities
 from cmrmodels.core.autodiff._tables import look_up, take_columns
 from cmrmodels.core.autodiff._traced import Input, Traced, Values, value_of
 
@@ -40,8 +41,10 @@ __all__ = [
     "jacobian_of",
     "log1mexp",
     "log_falling",
+    "log_marray",
     "log_sum",
     "look_up",
+    "most_likely_path",
     "numerical_hessian",
     "numerical_jacobian",
     "pull_back",

@@ -132,6 +132,22 @@ def state_probabilities(initial: Any, transition: Any, log_emission: Any, *, fir
     return joint / joint.sum(axis=1)[:, None]
 
 
+def most_likely_path(initial: Any, transition: Any, log_emission: Any, first: Array | None) -> tuple[Array, Array]:
+    """Occasions × pools of the states on the likeliest path (Viterbi 1967), and its log-probability. See `forward`."""
+    chain = _Chain(initial, transition, log_emission, first)
+    length, size, pools = chain.a.shape
+    emission = np.stack([np.broadcast_to(own, (length, pools)) for own in chain.log_emission], axis=1)
+    best = np.log([np.broadcast_to(own, (1, pools))[0] for own in chain.initial]) + emission[0]
+    came_from, path = np.empty((length - 1, size, pools), int), np.empty((length, pools), int)
+    for t, moves in enumerate(np.log(chain.moves)):
+        ways = best[:, None] + moves
+        came_from[t], best = ways.argmax(axis=0), ways.max(axis=0) + emission[t + 1]
+    path[-1] = best.argmax(axis=0)
+    for t in reversed(range(length - 1)):
+        path[t] = came_from[t, path[t + 1], np.arange(pools)]
+    return path, best.max(axis=0)
+
+
 class _Chain:
     """The forward pass. Row t of `a` is the distribution of the state given the observations up to t, and row t of `w`
     is the emission over the probability of that observation given the earlier ones."""

@@ -17,15 +17,18 @@ from cmrmodels.core.autodiff import Values
 from cmrmodels.core.estimability._boundary import boundary_sides
 from cmrmodels.core.estimability._uncertainty import Uncertainty
 from cmrmodels.core.estimability._uncertainty import basis as basis_of
-from cmrmodels.core.likelihood import Cases, Likelihood, Objective, Part, Thetas
+from cmrmodels.core.likelihood import Cases, Family, Likelihood, Objective, Part, Simulator, Thetas, cohorts_of
 from cmrmodels.core.optimize import Problem, is_curved, restart_points
-from cmrmodels.data import NOT_SURVEYED, RECOVERED, RELEASED
+from cmrmodels.data import NOT_SURVEYED, RECOVERED, RELEASED, group_rows
 
 # Rounding leaves eigenvalues near 1e-16, and parameters that only the link's curvature separates give about 1e-6.
 _ZERO = 1e-12
 # A score that is smaller than this is rounding noise, as is a slope that is this share of the largest.
 _NO_SCORE, _NO_SLOPE = 1e-7, 1e-9
 _CELLS = 100_000
+# The kinds of data in which not every sequence of symbols can occur. So many units are simulated for each coefficient,
+# and at least so many of each cohort.
+_SIMULATED, _EACH, _FEWEST = ("states", "fates", "known fates", "nests"), 40, 8
 # So many logits below a typical value, a probability is lost in the rounding of its complement.
 _NEVER = 40.0
 
@@ -85,7 +88,7 @@ def null_space(likelihood: Likelihood, generic: Array, most: int, shut: Array | 
         spread = (vectors[:, ~null] / np.sqrt(values[~null])).T
         leverage = np.concatenate([((spread @ scores) ** 2).sum(axis=0) for scores in observed[: len(chosen)]])
         pools = np.concatenate([part.batch.pools for part in chosen])
-        for made_up in _made_up(likelihood, pools, leverage):
+        for made_up in _possible(likelihood, generic, pools, leverage):
             for scores in _unit_scores(made_up, generic, fixed, shut):
                 gram += scores @ scores.T
             if is_curved(gram, _ZERO * max(gram.trace(), 1)):
@@ -120,17 +123,36 @@ def _unit_scores(parts: list[Part], z: Array, fixed: Array, shut: Array) -> Iter
         yield np.where(usable, scores, 0) / np.where(usable, lengths, 1)
 
 
-def _made_up(likelihood: Likelihood, pools: Array, leverage: Array) -> Iterator[list[Part]]:
+def _possible(likelihood: Likelihood, generic: Array, pools: Array, leverage: Array) -> Iterator[list[Part]]:
     """Possible histories. If they are many a part of them comes first, and is often enough."""
-    layout, condition = likelihood.layout, likelihood.family.conditional_on
-    histories, size = likelihood.histories, layout.source.data.n_occasions
-    first, last = layout.first, layout.last
+    layout = likelihood.layout
     need = np.zeros(layout.n_pools)
     np.maximum.at(need, pools, leverage)
-    followed = np.where(last >= first, last - first + 1, 0)
+    followed = np.where(layout.last >= layout.first, layout.last - layout.first + 1, 0)
     need[np.argsort(-followed, kind="stable")[:2]] = 2
     candidates = np.argsort(-need, kind="stable")
     candidates = candidates[followed[candidates] > 0]
+    if likelihood.data.kind in _SIMULATED and type(likelihood.family).draw is not Family.draw:
+        return _simulated(likelihood, generic, candidates[: max((need > 0.9).sum(), _EACH)])
+    return _made_up(likelihood, candidates, need)
+
+
+def _simulated(likelihood: Likelihood, generic: Array, pools: Array) -> Iterator[list[Part]]:
+    """Histories from the model itself, which alone knows what can follow what: as many for each cohort of the pools."""
+    layout, examples, rng = likelihood.layout, cohorts_of(likelihood)[1], np.random.default_rng(0)
+    examples = examples[np.isin(layout.pool_of[examples], pools)]
+    rows = np.repeat(examples, max(_EACH * (~likelihood.coordinates.random).sum() // len(examples), _FEWEST))
+    sample, pool = Simulator(likelihood, generic, rows).histories(rng)
+    distinct = group_rows([pool, *sample.history_keys], len(pool))[1]
+    distinct = distinct[np.argsort(pool[distinct], kind="stable")]
+    cases = Cases(pool[distinct], likelihood.describe(sample.units(distinct)), np.ones(len(distinct)))
+    yield likelihood.parts(cases, once=True)
+
+
+def _made_up(likelihood: Likelihood, candidates: Array, need: Array) -> Iterator[list[Part]]:
+    layout, condition = likelihood.layout, likelihood.family.conditional_on
+    histories, size = likelihood.histories, layout.source.data.n_occasions
+    first, last = layout.first, layout.last
     templates = _templates(size, histories.seen.sum(axis=1) > 0, condition == "seen" or likelihood.family.seasonal)
     count = max(_CELLS // templates.size, min((need > 0.9).sum(), 30 * _CELLS // templates.size), 2)
     chosen = np.sort(candidates[:count])

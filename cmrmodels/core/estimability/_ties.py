@@ -27,9 +27,9 @@ def telling_ties(
 ) -> tuple[Array, ...]:
     """Those of the `ties` that each put in doubt some value which would otherwise be reported."""
     if ties and (classes := likelihood.layout.classes) > 1:
-        # Swapped labels are the same fit, and so are the many ways in which a mixture can collapse.
-        whole = [tie for tie in ties if distinct_classes(likelihood, tie) == distinct_classes(likelihood, z) == classes]
-        ties = [tie if (swapped := ordered(likelihood, tie)) is None else swapped for tie in whole]
+        # The many ways in which a mixture can collapse are the same fit, and so are swapped labels.
+        ties = [tie for tie in ties if distinct_classes(likelihood, tie) == distinct_classes(likelihood, z) == classes]
+    ties = [tie if (swapped := ordered(likelihood, tie)) is None else swapped for tie in ties]
     if not ties:
         return ()
     here, kept = cell_distances(likelihood, z), []

@@ -3,12 +3,14 @@
 from cmrmodels.core.likelihood._batch import Thetas
 from cmrmodels.core.likelihood._coordinates import Scaling, independent_columns
 from cmrmodels.core.likelihood._covariance import slopes
-from cmrmodels.core.likelihood._family import Family, Quantity
+from cmrmodels.core.likelihood._family import Family, HiddenChain, Quantity, Swap
 from cmrmodels.core.likelihood._fit_tests import (
+    DeathsTest,
     FindsTest,
     FitTest,
     FrequencyTest,
     MacKenzieBaileyTest,
+    MultistateTest,
     RecoveryTest,
     ReleaseTest,
 )
@@ -19,6 +21,7 @@ from cmrmodels.core.likelihood._objective import Objective, Part
 from cmrmodels.core.likelihood._quadrature import is_precise
 from cmrmodels.core.likelihood._random import Effect, RandomEffects
 from cmrmodels.core.likelihood._simulate import (
+    NO_CHECKS,
     Simulator,
     chance_of_removals,
     cohorts_of,
@@ -26,20 +29,25 @@ from cmrmodels.core.likelihood._simulate import (
     removal_rates,
     told_apart,
 )
+from cmrmodels.core.likelihood._swaps import against_convention, swap_notes
 from cmrmodels.core.likelihood._theta import Theta, names_read
 from cmrmodels.core.likelihood._time_unit import check_time_unit, time_unit_error
 
 __all__ = [
+    "NO_CHECKS",
     "Cases",
+    "DeathsTest",
     "Effect",
     "Expansion",
     "Family",
     "FindsTest",
     "FitTest",
     "FrequencyTest",
+    "HiddenChain",
     "Laplace",
     "Likelihood",
     "MacKenzieBaileyTest",
+    "MultistateTest",
     "Objective",
     "Part",
     "Quantity",
@@ -48,8 +56,10 @@ __all__ = [
     "ReleaseTest",
     "Scaling",
     "Simulator",
+    "Swap",
     "Theta",
     "Thetas",
+    "against_convention",
     "chance_of_removals",
     "check_time_unit",
     "cohorts_of",
@@ -62,6 +72,7 @@ __all__ = [
     "ordered",
     "removal_rates",
     "slopes",
+    "swap_notes",
     "time_unit_error",
     "told_apart",
 ]

@@ -4,9 +4,10 @@ import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import wraps
-from typing import Any, ClassVar, Literal, get_args
+from typing import Any, ClassVar, Literal, NamedTuple, get_args
 
 import numpy as np
+from scipy import sparse
 
 from cmrmodels._util import Array, listing
 from cmrmodels.core.autodiff import Values
@@ -29,11 +30,12 @@ class Quantity:
         As for a `Parameter`.
     scale : {"logit", "log", "identity"}
         The scale on which its interval is symmetric.
-    kind : {"rate", "total", "unit", "mean"}
+    kind : {"rate", "total", "unit", "mean", "product"}
         A rate is reported for each combination of covariates. A total is added up over a group, and its function
         gets a third argument, the number of units that each pool stands for, in which it must be linear. A unit
         quantity is a probability given the history, and its function gets the family's statistics. A mean is the
-        average of such a probability over the units.
+        average of such a probability over the units. A product is over as many ``periods`` as newdata states, and its
+        function gives the logarithm of each period's factor.
     at_least_seen : bool
         A total that cannot be below the number of units seen, and whose interval therefore is not.
     per_time : bool
@@ -46,7 +48,7 @@ class Quantity:
     level: Level = "occasion"
     span: Span = "all"
     scale: Literal["logit", "log", "identity"] = "logit"
-    kind: Literal["rate", "total", "unit", "mean"] = "rate"
+    kind: Literal["rate", "total", "unit", "mean", "product"] = "rate"
     at_least_seen: bool = False
     per_time: bool = False
     _settled: str = field(default="occasion", repr=False, compare=False)
@@ -54,9 +56,40 @@ class Quantity:
     def __post_init__(self) -> None:
         settle_axes(self, "A Quantity")
         check_declared("A Quantity", "scale", self.scale, LINKS)
-        check_declared("A Quantity", "kind", self.kind, ["rate", "total", "unit", "mean"])
+        check_declared("A Quantity", "kind", self.kind, ["rate", "total", "unit", "mean", "product"])
         if not callable(self.function):
             raise ModelError(f"A Quantity needs a function of theta and data, got {self.function!r}.")
+
+
+class HiddenChain(NamedTuple):
+    """The arguments of `forward`."""
+
+    initial: Any
+    transition: Any
+    log_emission: Any
+    first: Array | None = None
+
+
+@dataclass(frozen=True)
+class Swap:
+    """Other labels for what is hidden, which may fit the data just as well.
+
+    Parameters
+    ----------
+    parameters : mapping from name to array
+        The values that the parameters would have.
+    wanted : bool
+        The family's convention prefers these labels to the present ones.
+    note : str
+        What the summary says, if the fit is the same under both.
+    binding : bool
+        The convention is part of the model, so a maximum that breaks it is passed over, and the note is always shown.
+    """
+
+    parameters: Mapping[str, Array]
+    wanted: bool
+    note: str
+    binding: bool = False
 
 
 class Family:
@@ -69,7 +102,8 @@ class Family:
         What the likelihood takes as given: each unit's first encounter, its last, that it was seen at all, or nothing.
     data_kinds : tuple of str
         What the histories may hold: ``"detections"``, ``"states"``, ``"counts"``, ``"recoveries"``, an ``"marray"``,
-        ``"successes"`` in no order, or the ``"finds"`` or ``"ranges"`` of fossils.
+        ``"successes"`` in no order, ``"fates"``, ``"known fates"``, ``"nests"``, or the ``"finds"`` or ``"ranges"`` of
+        fossils.
     axes : mapping from name to levels
         Axes that the data do not define, such as hidden states. The levels are a list, a table whose columns are their
         covariates, or ``"state"`` for another name of the data's states.
@@ -119,6 +153,7 @@ class Family:
         if "log_probability" in vars(cls):
             cls.fit_tests = vars(cls).get("fit_tests", ())
             cls.census = vars(cls).get("census", False)
+            cls.pooled_statistics = vars(cls).get("pooled_statistics", Family.pooled_statistics)  # type: ignore[method-assign]
         for hook in {"log_probability", "limits", "draw"} & vars(cls).keys():
             if inspect.isfunction(own := vars(cls)[hook]):
                 setattr(cls, hook, _taking_any_mapping(own))
@@ -136,6 +171,30 @@ class Family:
         """Arrays with a column for each history, computed once, that reach the likelihood as attributes of `data`."""
         names = ["seen", "first", "last", "removed", *{"states": ["state"], "counts": ["count"]}.get(sample.kind, [])]
         return {name: getattr(sample, name) for name in names}
+
+    def pooled_statistics(
+        self, sample: CaptureHistories, units: sparse.csr_array, names: list[str]
+    ) -> dict[str, Array] | None:
+        """Rows × pools of sums that `log_probability` takes in place of `statistics`, where they are cheaper.
+
+        `units` is pools × histories of their numbers, and `names` has the keys of theta. The log-probability must be
+        linear in the sums. None leaves the histories as they are, and so do latent classes.
+        """
+        return None
+
+    def given(self, sample: CaptureHistories) -> Array | None:
+        """What the probability of each history takes as given, besides `conditional_on`: its first state, if any."""
+        if sample.kind != "states" or self.conditional_on != "first":
+            return None
+        return (sample.symbols * (sample.occasion == sample.first)).sum(axis=0)
+
+    def hidden_chain(self, theta: Theta, data: SufficientStatistics) -> tuple[HiddenChain, list[str]]:
+        """The Markov chain behind the histories, and the labels of its states, for `Results.most_likely_states`."""
+        raise ModelError(f"{type(self).__name__} has no hidden states that change in time.")
+
+    def swaps(self, theta: Theta, sample: CaptureHistories) -> Iterator[Swap]:
+        """The other ways to label what is hidden."""
+        yield from ()
 
     def sample_size(self, sample: CaptureHistories) -> Array:
         """What each history adds to ``nobs``, the sample size in AICc."""
@@ -163,7 +222,7 @@ class Family:
         """Refuse or warn of a model, given the covariates of units in each parameter's formula."""
 
     def start_values(self, totals: SufficientStatistics) -> dict[str, Array]:
-        """Starting values in place of the table's, from the statistics of an additive family summed over all units."""
+        """Starting values in place of the table's, from the additive or pooled statistics of all units."""
         return {}
 
 

@@ -34,6 +34,25 @@ class ReleaseTest(FitTest):
 
 
 @dataclass(frozen=True)
+class MultistateTest(FitTest):
+    """The contingency tests of Pradel, Wintrebert & Gimenez (2003) for histories with known states."""
+
+    method = "multistate"
+
+
+@dataclass(frozen=True)
+class DeathsTest(FitTest):
+    """Pearson's χ² on the deaths in each period, for units that are followed.
+
+    ``deaths(theta, sample)`` gives three arrays of periods × units: the chance, given its history, that a unit was at
+    risk, the same that it died, and the model's chance of death for one at risk.
+    """
+
+    deaths: Callable[[Theta, CaptureHistories], tuple[Values, Values, Values]]
+    method = "deaths"
+
+
+@dataclass(frozen=True)
 class RecoveryTest(FitTest):
     """Pearson's χ² on the recovery matrix. ``rates(theta, sample)`` gives Brownie's survival and recovery."""
 

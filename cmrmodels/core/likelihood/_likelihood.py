@@ -55,8 +55,14 @@ class Likelihood:
             )
         self._flags = self.describe(self.histories, as_numbers=False)
         self.by_pool = replace(self._flags, statistics={}).pools(self.history_of[layout.row_of])
-        self.pooled = family.additive and layout.classes == 1 and not layout.unit_sds
-        self.cases = self._pools() if self.pooled else self.distinct_histories()[0]
+        sums = self._sums() if layout.classes == 1 and not layout.unit_sds else None
+        self.pooled = sums is not None
+        if sums is None:
+            self.cases = self.distinct_histories()[0]
+        else:
+            self.cases = Cases(
+                np.arange(layout.n_pools), replace(self.by_pool, statistics=sums), np.ones(layout.n_pools)
+            )
         self.case_parts = self.parts(self.cases)
         self.size_parts = [] if self.size_name is None else [self._size_part()]
         self.objective = Objective(self.case_parts + self.size_parts, self.coordinates.size)
@@ -115,11 +121,15 @@ class Likelihood:
             return sum(values[..., own].astype(float) @ self._counts.T[own] for own in parts)  # type: ignore[return-value]
         return np.ascontiguousarray((self._counts @ values.T).T)
 
-    def _pools(self) -> Cases:
-        sums = {name: self.add_up(values) for name, values in self._flags.statistics.items()}
-        return Cases(
-            np.arange(self.layout.n_pools), replace(self.by_pool, statistics=sums), np.ones(self.layout.n_pools)
-        )
+    def _sums(self) -> dict[str, Array] | None:
+        """The statistics of each pool, if the family can do with those."""
+        if self.family.additive:
+            return {name: self.add_up(values) for name, values in self._flags.statistics.items()}
+        if type(self.family).pooled_statistics is Family.pooled_statistics:
+            return None
+        names = [key for component in self.layout.components for key in component.keys.values()]
+        sums = self.family.pooled_statistics(self.histories, sparse.csr_array(self._counts), names)
+        return None if sums is None else {**sums, "_entered": self.add_up(self._flags.statistics["_entered"])}
 
     def distinct_histories(self, every_row: bool = False) -> tuple[Cases, Array]:
         """A case for each distinct history in each pool, and each row's case.
@@ -237,7 +247,7 @@ class Likelihood:
         coordinates, layout, guesses = self.coordinates, self.layout, {}
         eta = (centre := coordinates.rows @ self.typical).copy()
         with np.errstate(all="ignore"):
-            if self.family.additive and self.limits is None:
+            if (self.family.additive or self.pooled) and self.limits is None:
                 cases = self.cases
                 totals = {name: values @ cases.weight[:, None] for name, values in cases.data.statistics.items()}
                 guesses = self.family.start_values(replace(self._flags, statistics=totals))

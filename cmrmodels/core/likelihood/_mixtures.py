@@ -5,10 +5,9 @@ from scipy import special
 
 from cmrmodels._util import Array
 from cmrmodels.core.likelihood._likelihood import Likelihood
+from cmrmodels.core.likelihood._swaps import relabelled, same_fit
 from cmrmodels.design import Predictor
 
-# Swapped classes are the same fit if the log-likelihood changes by no more than rounding could explain.
-_SYMMETRIC = 1e-5
 # A class has members if some history is in it with this probability, and classes differ by more than the second.
 _POPULATED, _DISTINCT = 1e-4, 2e-3
 # A class is invisible if hardly one unit in a thousand is ever seen.
@@ -32,7 +31,13 @@ def _mixed(likelihood: Likelihood) -> list[Predictor]:
 
 
 def ordered(likelihood: Likelihood, z: Array) -> Array | None:
-    """The same fit with its classes in rising order of detection. None if that changes nothing, or the fit."""
+    """The same fit with its labels in order, and its classes in that of detection. None if that changes nothing."""
+    labelled = relabelled(likelihood, z)
+    swapped = _classes_in_order(likelihood, z if labelled is None else labelled)
+    return labelled if swapped is None else swapped
+
+
+def _classes_in_order(likelihood: Likelihood, z: Array) -> Array | None:
     mixed, coordinates = _mixed(likelihood), likelihood.coordinates
     if not mixed:
         return None
@@ -47,8 +52,7 @@ def ordered(likelihood: Likelihood, z: Array) -> Array | None:
         change = values[order[own], index] - values[own, index]
         eta[coordinates.samples[name]] += change - values[order[-1]] if name == "pi" else change
     swapped = np.where(coordinates.random, z, coordinates.project(eta))
-    # Fixed values, or a formula that treats the classes unequally, give them an identity that must be kept.
-    return swapped if abs(likelihood.objective.value(swapped) - likelihood.objective.value(z)) < _SYMMETRIC else None
+    return swapped if same_fit(likelihood, z, swapped) else None
 
 
 def _in_sample(likelihood: Likelihood, z: Array) -> tuple[Array, Array | None]:

@@ -10,10 +10,14 @@ from cmrmodels._util import Array
 from cmrmodels.core.likelihood._fit_tests import FindsTest
 from cmrmodels.core.likelihood._likelihood import Likelihood
 from cmrmodels.core.likelihood._theta import Theta
-from cmrmodels.data import NOT_SURVEYED, CaptureHistories, Contents, blurred, first_true, group_rows
+from cmrmodels.data import NOT_SURVEYED, RELEASED, CaptureHistories, Contents, blurred, first_true, group_rows
 from cmrmodels.exceptions import ModelError
 
 _MOST_UNITS = 50_000_000
+NO_CHECKS = (
+    "The chance of a nest's whole history depends on when it was checked, which the data do not hold. gof() and "
+    "residuals() compare observed and expected failures by day."
+)
 
 
 class Simulator:
@@ -26,7 +30,8 @@ class Simulator:
     def __init__(self, likelihood: Likelihood, z: Array, rows: Array | None = None) -> None:
         self._likelihood, layout = likelihood, likelihood.layout
         data, self._removal, self._thetas = likelihood.data, removal_rates(likelihood), likelihood.parameters(z)
-        data.need_whole_units("Simulation")
+        if rows is None:
+            data.need_whole_units("Simulation")
         self._whole = likelihood.size_name is not None and likelihood.family.conditional_on == "seen"
         self._rows = np.repeat(np.arange(len(data)), data.freq) if rows is None else rows
         if self._whole:
@@ -54,20 +59,21 @@ class Simulator:
         living = None
         if self._template.living is not None:
             symbols, living = symbols[:-1], symbols[-1] > 0
-        seen, t = symbols > 0, np.arange(len(symbols))[:, None]
+        new = self._likelihood.histories.with_symbols(symbols)
+        seen, t = symbols > 0, new.occasion
         end = np.full(len(self._rows), len(symbols))
         if self._template.is_marray:
             end = first_true(seen & (t > first_true(seen, 0)), 0)
         elif self._removal.any():
-            end = first_true(seen & (rng.random(seen.shape) < self._removal[:, None]), 0)
+            end = first_true(new.removable & (rng.random(seen.shape) < self._removal[:, None]), 0)
         symbols, spanning, data = np.where(seen & (t > end), 0, symbols), None, self._likelihood.data
+        if data.kind == "fates":
+            symbols = np.where(t == end, RELEASED, symbols)
         if data.spanning is not None and data.spans is not None:
             totals = data.freq @ np.maximum(data.symbols, 0), data.freq @ data.spanning
             symbols, spanning = blurred(symbols, *totals, data.spans, rng)
-        new = self._likelihood.histories.with_symbols(symbols)
-        return replace(
-            new, removed=end < len(symbols), living=living, spanning=spanning
-        ), self._likelihood.layout.pool_of[self._rows]
+        new = replace(new, symbols=symbols, removed=end < len(symbols), living=living, spanning=spanning)
+        return new, self._likelihood.layout.pool_of[self._rows]
 
     def draw(self, rng: np.random.Generator) -> Contents:
         drawn = self.histories(rng)[0]
@@ -128,25 +134,28 @@ def removal_rates(likelihood: Likelihood) -> Array:
     """For each occasion, the share of the encounters that ended in removal."""
     sample, freq = likelihood.histories, likelihood.freq
     removed = np.bincount(sample.last[sample.removed], freq[sample.removed], len(sample.symbols))
-    return removed / np.maximum(sample.seen @ freq, 1) if removed.any() else removed
+    return removed / np.maximum(sample.removable @ freq, 1) if removed.any() else removed
 
 
 def chance_of_removals(likelihood: Likelihood) -> Array:
     """For each distinct history, the chance that its encounters ended as they did, at the observed rates."""
     sample, rate = likelihood.histories, removal_rates(likelihood)[:, None]
-    return np.where(sample.removed & (sample.occasion == sample.last), rate, 1 - rate * sample.seen).prod(axis=0)
+    return np.where(sample.removed & (sample.occasion == sample.last), rate, 1 - rate * sample.removable).prod(axis=0)
 
 
 def cohorts_of(likelihood: Likelihood) -> tuple[Array, Array]:
     """Each row's number, and a row for each, among the groups of one pool and one period that the model is given."""
     sample, pools = likelihood.histories, likelihood.layout.pool_of
     given = {"first": sample.first, "last": sample.last}.get(str(likelihood.family.conditional_on), 0 * sample.first)
-    return group_rows([pools, np.append(sample.season, -1)[given][likelihood.history_of]], len(pools))
+    keys = [np.append(sample.season, -1)[given], likelihood.family.given(sample)]
+    return group_rows([pools, *(own[likelihood.history_of] for own in keys if own is not None)], len(pools))
 
 
 def told_apart(likelihood: Likelihood) -> Contents:
     """The data as the outcomes that have probabilities: all counts of the top class are one."""
     data = likelihood.data
+    if data.kind == "nests":
+        raise ModelError(NO_CHECKS)
     if data.spanning is not None and data.spanning.any():
         raise ModelError(
             "Whole histories have no probabilities here, because some finds are dated only to a span of bins, and the "

@@ -14,6 +14,7 @@ from cmrmodels._util import Array, listing, suggest, warn
 from cmrmodels.core.autodiff import Values, log_sum, stack
 from cmrmodels.core.likelihood import Likelihood, Quantity, Thetas, names_read
 from cmrmodels.core.model._computed import Cells, Computed
+from cmrmodels.core.model._periods import product_target
 from cmrmodels.core.model._predict import distinct_cells, finished, match_rows, parameter_target, refuse_split, tabulate
 from cmrmodels.core.model._target import Target
 from cmrmodels.data import as_text, group_rows
@@ -50,13 +51,15 @@ def derived_target(likelihood: Likelihood, name: str, newdata: Any = None, by: B
         raise ModelError(f"{type(likelihood.family).__name__} has no derived quantity {name!r}. {hint}")
     quantity = likelihood.family.quantities.get(name)
     kind = "unit" if quantity is None else quantity.kind
-    if by is not None and kind in ("rate", "unit"):
+    if by is not None and kind in ("rate", "unit", "product"):
         raise ModelError(f"{name!r} is not added up over units, so it takes no by=. Choose its rows with newdata.")
     source, blank = likelihood.layout.source, None
     if quantity is None or kind == "unit":
         if newdata is not None:
             raise ModelError(f"{name!r} depends on each unit's own history, so it takes no newdata.")
         target = _for_units(likelihood, quantity)
+    elif kind == "product":
+        return product_target(likelihood, quantity, needed_predictors(likelihood, quantity), name, newdata)
     else:
         axes = source.axes(quantity)
         frame = None if newdata is None else as_newdata(newdata, source)

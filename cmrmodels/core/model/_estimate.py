@@ -13,7 +13,7 @@ from cmrmodels.core.estimability import (
     telling_ties,
     with_limits,
 )
-from cmrmodels.core.likelihood import Likelihood, check_time_unit, ordered, time_unit_error
+from cmrmodels.core.likelihood import Likelihood, against_convention, check_time_unit, ordered, time_unit_error
 from cmrmodels.core.model._marginal import Marginal, Variances, given_variances, maximize_marginal, with_reml
 from cmrmodels.core.model._surrogate import (
     LARGE_PRECISION,
@@ -72,6 +72,8 @@ def _expectations(likelihood: Likelihood, problem: Problem) -> Expectations:
     few = likelihood.freq.sum() < _FEW_UNITS or likelihood.nobs < max(_FEW_EACH * size, _FEW_OBSERVATIONS)
 
     def regular(top: Maximum) -> bool:
+        if against_convention(likelihood, top.z):
+            return False
         if top.interior or not any(own.measurements for own in likelihood.layout.predictors.values()):
             return True
         return not steps(likelihood, top.z, Uncertainty.at(problem, top))

@@ -20,6 +20,7 @@ from cmrmodels.data import (
     CaptureHistories,
     Counts,
     Encounters,
+    Fates,
     Histories,
     Recoveries,
     contents,
@@ -40,7 +41,16 @@ from cmrmodels.design import (
 )
 from cmrmodels.exceptions import CMRWarning, ConvergenceWarning, DataError, ModelError
 
-DATA_KEYWORDS = ["unit_data", "time_data", "varying", "times", "intervals", "seasons", "states", "unknown", "counts"]
+_COMMON = ["unit_data", "time_data", "varying", "times", "intervals"]
+DATA_KEYWORDS = [*_COMMON, "seasons", "states", "unknown", "counts", "day_one"]
+# What makes each kind of data from a table, and its keywords.
+_MAKERS: dict[str, tuple[Any, list[str]]] = {
+    "recoveries": (Recoveries.from_ld, _COMMON),
+    "fates": (Fates.from_ld, _COMMON),
+    "known fates": (Fates.from_ld, _COMMON),
+    "nests": (Fates.from_nests, ["day_one", "time_data", "varying", "times"]),
+    "counts": (Counts, [*_COMMON, "seasons", "counts"]),
+}
 
 AnyModel = TypeVar("AnyModel", bound="Model")
 
@@ -58,7 +68,7 @@ class Model(Sampling, Family):
 
     Parameters
     ----------
-    data : Histories, Counts or Recoveries
+    data : Histories, Counts, Recoveries or Fates
     design : mapping from parameter to matrix
         Each matrix has a row for each of the parameter's occasions, for each row of the data, or for each row of
         `design_data`. Names of columns come from a DataFrame or from patsy. A parameter that is left out is constant.
@@ -101,7 +111,7 @@ class Model(Sampling, Family):
         formula : str or mapping
             Such as ``"phi ~ time + size, p ~ group"``, or ``{"phi": "time + size", "p": "group"}``. A required
             parameter that is left out is constant. An optional one is in the model only if it is named.
-        data : Histories, Counts, Recoveries or DataFrame
+        data : Histories, Counts, Recoveries, Fates or DataFrame
         link : mapping from parameter to str, optional
             ``logit``, ``probit``, ``log``, ``identity``, ``cloglog``, ``loglog``, ``inverse`` or ``sin``.
         fixed : mapping, optional
@@ -134,7 +144,7 @@ class Model(Sampling, Family):
 
     def _set_up(self, data: Encounters, spec: Specification) -> None:
         held = contents(data)
-        check = partial(self.check_data, CaptureHistories.of(held))
+        check = partial(self.check_data, CaptureHistories.to_check(held))
         layout = lay_out(self._declaration(named_parameters(spec)), held, spec, check)
         self.check_covariates({own.name: own.variables("unit") for own in layout.components})
         self._data = data if layout.source.data is held else with_contents(data, layout.source.data)
@@ -345,15 +355,12 @@ def likelihood_of(model: Model) -> Likelihood:
 
 def as_data(family: type[Model], data: Any, keywords: dict[str, Any]) -> Encounters:
     """The data as they are, or a table as the kind of data that the family takes."""
-    make = {"recoveries": Recoveries.from_ld, "counts": Counts}.get(family.data_kinds[0], Histories)
-    own = {"recoveries": [], "counts": ["seasons", "counts"]}.get(
-        family.data_kinds[0], ["seasons", "states", "unknown"]
-    )
-    for keyword in keywords.keys() - (known := [*DATA_KEYWORDS[:5], *own]):
+    make, known = _MAKERS.get(family.data_kinds[0], (Histories, [*_COMMON, "seasons", "states", "unknown"]))
+    for keyword in keywords.keys() - known:
         options = [*known, "link", "fixed", "missing", "mixtures", "context", "shared"]
         raise ModelError(f"There is no option {keyword!r}. {suggest(keyword, options)}")
     if not isinstance(data, Encounters):
-        data, keywords = make(data, **keywords), {}  # type: ignore[operator]
+        data, keywords = make(data, **keywords), {}
     if keywords:
         raise DataError(f"{listing(keywords)} belongs with the data: pass it when you make the {type(data).__name__}.")
     return for_end(for_kinds(data, family.data_kinds), census=family.census, looks_back=family.conditional_on == "last")

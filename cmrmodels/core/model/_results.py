@@ -21,6 +21,7 @@ from cmrmodels.core.model._estimate import Estimate
 from cmrmodels.core.model._fit import Fit
 from cmrmodels.core.model._function import Estimates, UserFunction, delta_table
 from cmrmodels.core.model._history import history_target
+from cmrmodels.core.model._paths import likeliest_states
 from cmrmodels.core.model._predict import parameter_target
 from cmrmodels.core.model._prediction import Prediction, by_unit
 from cmrmodels.core.model._random_results import RandomResults
@@ -316,6 +317,14 @@ class Results(Workflow, Output, CoefficientResults, RandomResults, LikelihoodMod
         removals at each occasion's observed rate.
         """
         return history_table(self.model._likelihood, self._fit.z)
+
+    def most_likely_states(self) -> pd.DataFrame:
+        """Rows of the data × occasions: the likeliest sequence of each unit's hidden states, at the estimates.
+
+        A cell is missing before a unit's first encounter and after its removal. The chance of each state, with its
+        uncertainty, is in `derived`.
+        """
+        return likeliest_states(self.model._likelihood, self._fit.z)
 
     def simulate(self, seed: Seed = None) -> Any:
         """New data from the fitted model, with the same units, covariates and surveys, and one row for each unit.

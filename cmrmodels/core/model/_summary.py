@@ -9,7 +9,7 @@ import pandas as pd
 
 from cmrmodels._util import Array, listing, plain
 from cmrmodels.core.estimability import aliases
-from cmrmodels.core.likelihood import Likelihood, has_invisible_class
+from cmrmodels.core.likelihood import Likelihood, has_invisible_class, swap_notes
 from cmrmodels.core.model._fit import rough_integrals
 from cmrmodels.core.model._predict import parameter_target
 from cmrmodels.core.model._text import Summary
@@ -168,6 +168,7 @@ def _fit_notes(results: "Results") -> Iterator[str]:
         )
     if found.uncertainty.ties:
         yield "Another maximum is just as high. The values on which the two disagree are not estimable."
+    yield from swap_notes(model._likelihood, found.z)
     yield from model._likelihood.layout.dropped.notes()
     if results.n_classes < (asked := model._likelihood.layout.classes):
         kept = (

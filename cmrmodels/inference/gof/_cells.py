@@ -11,7 +11,7 @@ from scipy.special import xlogy
 
 from cmrmodels._util import Array
 from cmrmodels.classic import LEAST_EXPECTED
-from cmrmodels.core.likelihood import FitTest, Likelihood, Theta
+from cmrmodels.core.likelihood import FitTest, Likelihood, MultistateTest, Theta
 from cmrmodels.core.model import Fit
 from cmrmodels.data import NOT_SURVEYED, group_rows
 from cmrmodels.design import Windows, handle_missing
@@ -49,7 +49,12 @@ class Cells:
             return self.pearson**2
 
     def table(self) -> pd.DataFrame:
-        counts = {"observed": self.observed.round().astype(np.int64), "expected": self.expected}
+        # The failure of a nest is shared out among several days.
+        whole = np.allclose(self.observed, self.observed.round())
+        counts = {
+            "observed": self.observed.round().astype(np.int64) if whole else self.observed,
+            "expected": self.expected,
+        }
         return beside(self.labels(), {**counts, "pearson": self.pearson, "deviance": self.deviance})
 
     def possible(self) -> "Cells":
@@ -90,6 +95,13 @@ def beside(labels: pd.DataFrame, columns: dict[str, Any]) -> pd.DataFrame:
 def declared(likelihood: Likelihood, kind: type[Test]) -> Test:
     """The family's own part in a kind of test."""
     return next(test for test in likelihood.family.fit_tests if isinstance(test, kind))
+
+
+def offered_tests(likelihood: Likelihood) -> list[FitTest]:
+    """The family's own tests that suit its data. The tables of states need every state known."""
+    data = likelihood.data
+    unknown = data.states is not None and (data.patterns > len(data.states)).any()
+    return [test for test in likelihood.family.fit_tests if not (unknown and isinstance(test, MultistateTest))]
 
 
 def by_class(likelihood: Likelihood, z: Array) -> tuple[list[Theta], Array]:

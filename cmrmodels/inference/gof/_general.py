@@ -10,14 +10,14 @@ from scipy import stats
 from scipy.special import xlogy
 
 from cmrmodels._util import Array, listing
-from cmrmodels.classic import LEAST_EXPECTED, GofTest
+from cmrmodels.classic import CARRY, LEAST_EXPECTED, GofTest
 from cmrmodels.core.likelihood import Likelihood
 from cmrmodels.core.model import Fit
 from cmrmodels.exceptions import CMRWarning, ModelError
 from cmrmodels.inference.gof._bootstrap import Options, reference
-from cmrmodels.inference.gof._cells import covariates
+from cmrmodels.inference.gof._cells import covariates, offered_tests
 from cmrmodels.inference.gof._histories import free_cells, has_removals, history_cells, why_not_by_history
-from cmrmodels.inference.gof._pearson import CARRY, simulated_test
+from cmrmodels.inference.gof._pearson import simulated_test
 
 # The usual rule for χ²: this share of all cells must expect enough units.
 _WELL_FILLED = 0.8
@@ -29,7 +29,7 @@ SUGGESTS = (
 
 def need_cohorts(fit: Fit, what: str, by: Sequence[str] = ()) -> None:
     if reason := why_not_by_history(fit.likelihood, by):
-        own = bool(fit.likelihood.family.fit_tests)
+        own = bool(offered_tests(fit.likelihood))
         ways = ["use the standard test, gof()"] * own
         ways += ["test the model without individual covariates, or with them cut into a few classes"] * bool(
             covariates(fit.likelihood)

@@ -11,18 +11,22 @@ from cmrmodels.core.likelihood import FindsTest, Likelihood
 from cmrmodels.core.model import Results, fit_of
 from cmrmodels.exceptions import DataError, ModelError
 from cmrmodels.inference.gof._bootstrap import Options
-from cmrmodels.inference.gof._cells import followed_to_the_end
+from cmrmodels.inference.gof._cells import followed_to_the_end, offered_tests
+from cmrmodels.inference.gof._deaths import death_cells, deaths
 from cmrmodels.inference.gof._finds import finds
 from cmrmodels.inference.gof._general import bootstrap_deviance, deviance, deviance_at, fletcher
 from cmrmodels.inference.gof._histories import history_cells
 from cmrmodels.inference.gof._median import median
-from cmrmodels.inference.gof._open import release
+from cmrmodels.inference.gof._open import multistate, release
 from cmrmodels.inference.gof._pearson import frequencies, mackenzie_bailey, recovery
 from cmrmodels.inference.gof._releases import marray_cells, recovery_cells
 from cmrmodels.inference.gof._visits import frequency_cells, mackenzie_bailey_cells
 from cmrmodels.inference.replicates import check_count
 
+# The tests that look at the data alone, and not at the estimates.
+_OF_DATA = {"release": release, "multistate": multistate}
 _ON_CELLS = {
+    "deaths": deaths,
     "recovery": recovery,
     "mackenzie_bailey": mackenzie_bailey,
     "frequencies": frequencies,
@@ -32,6 +36,7 @@ _ON_CELLS = {
 }
 # The cells in which each test's residuals are tabulated.
 _CELLS = {
+    "deaths": death_cells,
     "release": marray_cells,
     "recovery": recovery_cells,
     "mackenzie_bailey": mackenzie_bailey_cells,
@@ -56,10 +61,14 @@ def goodness_of_fit(
     >>> cmr.BandRecovery.from_formula("phi ~ time, f ~ time", cmr.datasets.raup()).fit().gof()
     Band-recovery goodness of fit: statistic = 0.876, df = 2, P = 0.645, c-hat = 0.438
     """
-    offered = [*(test.method for test in results.model.fit_tests), "bootstrap", "fletcher", "median", "deviance"]
+    offered = [test.method for test in offered_tests(fit_of(results).likelihood)]
+    offered += ["bootstrap", "fletcher", "median", "deviance"]
     method = offered[0] if method is None else method
-    if method not in offered and method in ["release", "finds", *_ON_CELLS]:
-        raise ModelError(f"{type(results.model).__name__} has no test {method!r}. Its tests are {listing(offered)}.")
+    if method not in offered and method in [*_OF_DATA, "finds", *_ON_CELLS]:
+        here = " for these data" * any(test.method == method for test in results.model.fit_tests)
+        raise ModelError(
+            f"{type(results.model).__name__} has no test {method!r}{here}. Its tests are {listing(offered)}."
+        )
     check_choice("method", method, offered)
     if n_boot is not None:
         check_count("n_boot", n_boot)
@@ -68,7 +77,7 @@ def goodness_of_fit(
         raise ModelError(f'by= is for gof("deviance"). The groups of {method!r} are those of the formulas.')
     for name in (name for name in groups if name not in units):
         raise DataError(f"There is no unit covariate {name!r} to group by. {suggest(name, units)}")
-    if method != "release" and not results.converged:
+    if method not in _OF_DATA and not results.converged:
         raise ModelError(
             "This fit did not converge, so its expected counts would be blamed on the model. Fit it again with a "
             "larger maxiter, more restarts or fewer terms."
@@ -78,7 +87,7 @@ def goodness_of_fit(
         return finds(fit.likelihood, fit.z[None], Options(n_boot, seed, n_jobs))
     if method in _ON_CELLS:
         return _ON_CELLS[method](followed_to_the_end(fit), Options(n_boot, seed, n_jobs))
-    test = release(fit) if method == "release" else deviance(followed_to_the_end(fit), groups)
+    test = _OF_DATA[method](fit) if method in _OF_DATA else deviance(followed_to_the_end(fit), groups)
     unused = ["This test needs no simulation, so n_boot was not used."] * (n_boot is not None)
     return replace(test, notes=(*test.notes, *unused))
 
@@ -111,5 +120,7 @@ def residuals(results: Results) -> pd.DataFrame:
     0      1981      1982        11     12.02    -0.29     -0.30
     1      1981      1983         2      0.56     1.91      1.48
     """
-    fit, tests = followed_to_the_end(fit_of(results)), results.model.fit_tests
-    return _CELLS.get(tests[0].method if tests else "", history_cells)(fit.likelihood, fit.z).table()
+    fit, method = fit_of(results), next((test.method for test in results.model.fit_tests), "")
+    # Deaths are expected only while a unit was at risk.
+    fit = fit if method == "deaths" else followed_to_the_end(fit)
+    return _CELLS.get(method, history_cells)(fit.likelihood, fit.z).table()

@@ -79,6 +79,8 @@ def history_cells(likelihood: Likelihood, z: Array, by: Sequence[str] = ()) -> C
 
 def why_not_by_history(likelihood: Likelihood, by: Sequence[str] = ()) -> str | None:
     """A unit that is alone in its cohort fits the saturated model perfectly whatever it does, so it tests nothing."""
+    if likelihood.data.kind == "nests":
+        return "The chance of a nest's whole history depends on when it was checked, which the data do not hold."
     size, names = Cohorts.of(likelihood, by).size, list(dict.fromkeys([*covariates(likelihood), *by]))
     alone = int((size == 1).sum())
     if alone <= size.sum() / 2:
@@ -95,7 +97,7 @@ def free_cells(likelihood: Likelihood, by: Sequence[str] = ()) -> float:
     """The number of histories that could have occurred, less one for the total of each cohort."""
     layout, cohorts, family = likelihood.layout, Cohorts.of(likelihood, by), likelihood.family
     data, rows = layout.source.data, cohorts.example[cohorts.size > 0]
-    if data.kind in ("states", "counts", "finds", "ranges"):
+    if data.kind in ("states", "counts", "finds", "ranges", "fates", "known fates"):
         raise ModelError(
             f'Fletcher\'s c-hat counts the possible histories of 0 and 1. For {data.kind} use gof("bootstrap").'
         )

@@ -1,12 +1,12 @@
-"""The contingency tests of RELEASE for a fitted open model: by its groups, backwards in time, or between seasons."""
+"""The contingency tests for a fitted open model: by its groups, backwards in time, or between seasons."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from cmrmodels._util import listing
-from cmrmodels.classic import GofTest, cjs_gof
+from cmrmodels._util import Array, listing
+from cmrmodels.classic import GofTest, cjs_gof, multistate_gof
 from cmrmodels.core.likelihood import ReleaseTest
 from cmrmodels.core.model import Fit
 from cmrmodels.data import NOT_SURVEYED, CaptureHistories, Histories, contents, with_contents
@@ -17,6 +17,23 @@ from cmrmodels.inference.gof._histories import why_not_by_history
 _INSTEAD = 'gof("bootstrap") tests the fitted model itself.'
 
 
+def _grouped_rows(fit: Fit, groups: Groups) -> Array:
+    """A unit may lack a covariate only if the likelihood has no use for the unit."""
+    source = fit.likelihood.layout.source
+    lacking = [source.covariate(name).missing[0] for name in groups.names]
+    return np.flatnonzero(~np.any([np.zeros(len(source.data), bool), *lacking], axis=0))
+
+
+def multistate(fit: Fit) -> GofTest:
+    likelihood, groups = fit.likelihood, Groups.of(fit.likelihood)
+    if likelihood.data.n_occasions < 3:
+        raise ModelError(f"The standard test needs 3 occasions, but the data have 2. {_INSTEAD}")
+    rows = _grouped_rows(fit, groups)
+    held = replace(likelihood.data.take(rows), units=covariate_table(likelihood, groups.names, rows))
+    test = multistate_gof(with_contents(Histories(["1"]), held), by=groups.names or None)
+    return replace(test, notes=(*_notes(fit, groups, "survival, movement", ()), *test.notes))
+
+
 def release(fit: Fit) -> GofTest:
     model, likelihood = fit.likelihood.family, fit.likelihood
     source, groups = likelihood.layout.source, Groups.of(likelihood)
@@ -24,9 +41,7 @@ def release(fit: Fit) -> GofTest:
     least, unit = 4 if data.is_marray else 3, "seasons" if model.seasonal else "occasions"
     if len(periods) < least:
         raise ModelError(f"The standard test needs {least} {unit}, but the data have {len(periods)}. {_INSTEAD}")
-    # A unit may lack a covariate only if the likelihood has no use for the unit.
-    lacking = [source.covariate(name).missing[0] for name in groups.names]
-    rows = np.flatnonzero(~np.any([np.zeros(len(data), bool), *lacking], axis=0))
+    rows = _grouped_rows(fit, groups)
     symbols, removed = (
         np.maximum.reduceat(data.patterns, source.starts, axis=1)[data.codes[rows]],
         data.removed[rows],
@@ -40,12 +55,15 @@ def release(fit: Fit) -> GofTest:
     )
     test = cjs_gof(tested, by=groups.names or None)
     scope = ", in reverse time" if model.conditional_on == "last" else ", between seasons" * model.seasonal
-    return replace(test, name=test.name + scope, notes=(*_notes(fit, groups), *test.notes))
+    rate, untested = (
+        "seniority" if model.conditional_on == "last" else "survival",
+        declared(likelihood, ReleaseTest).untested,
+    )
+    return replace(test, name=test.name + scope, notes=(*_notes(fit, groups, rate, untested), *test.notes))
 
 
-def _notes(fit: Fit, groups: Groups) -> Iterator[str]:
+def _notes(fit: Fit, groups: Groups, rate: str, untested: tuple[str, ...]) -> Iterator[str]:
     model, layout = fit.likelihood.family, fit.likelihood.layout
-    rate = "seniority" if model.conditional_on == "last" else "survival"
     by_history = not why_not_by_history(fit.likelihood)
     within = f" in each group of {listing(groups.names)}" if groups.names else ""
     yield (
@@ -55,7 +73,7 @@ def _notes(fit: Fit, groups: Groups) -> Iterator[str]:
     # `seen` acts only within a season, or is 1 throughout.
     beyond = [name for name in layout.variables("history", "mixture", "response") if name != "seen"]
     beyond += ["(1 | unit)"] * bool(layout.unit_sds) + groups.individual
-    beyond += [name for name in declared(fit.likelihood, ReleaseTest).untested if name in layout.predictors]
+    beyond += [name for name in untested if name in layout.predictors]
     if beyond:
         yield (
             f"The tested model has no {listing(dict.fromkeys(beyond))}. The fitted one does, so it may already "

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cmrmodels._util import Array, listing
-from cmrmodels.classic import LEAST_EXPECTED, GofTest, chi2_pvalue, ratio
+from cmrmodels.classic import CARRY, LEAST_EXPECTED, GofTest, chi2_pvalue, ratio
 from cmrmodels.core.likelihood import Likelihood
 from cmrmodels.core.model import Fit
 from cmrmodels.inference.gof._bootstrap import NEGLIGIBLE, Options, Reference, reference, why_not_simulated
@@ -16,7 +16,6 @@ from cmrmodels.inference.gof._cells import Cells, Groups
 from cmrmodels.inference.gof._releases import recovery_cells
 from cmrmodels.inference.gof._visits import frequency_cells, is_counts, mackenzie_bailey_cells
 
-CARRY = "Lack of fit that no better model removes is overdispersion: carry c-hat with with_c_hat()."
 _RARE = 0.2
 _FEW_SITES = 10
 _NOTHING = "The model has a parameter for every cell that could be compared, so nothing is left to test."

@@ -38,7 +38,8 @@ class Resampler:
     def _keeps_design(self) -> bool:
         """Whether replicates differ only in each pool's sums, and the design serves whatever cells those may need."""
         likelihood, predictors = self.likelihood, self.likelihood.layout.predictors
-        simple = likelihood.pooled and likelihood.size_name is None and self.fit.estimate.variances is None
+        simple = likelihood.pooled and likelihood.family.additive
+        simple = simple and likelihood.size_name is None and self.fit.estimate.variances is None
         return simple and not any(likelihood.coordinates.unspanned(name, own).any() for name, own in predictors.items())
 
     @cached_property
