@@ -9,7 +9,7 @@ from cmrmodels._util import Array
 from cmrmodels.bayes._conditional import Conditional, Quadratic, level_rotation
 from cmrmodels.bayes._priors import Prior
 from cmrmodels.core.autodiff import numerical_hessian, numerical_jacobian
-from cmrmodels.core.likelihood import Likelihood, ordered
+from cmrmodels.core.likelihood import Likelihood, against_convention, has_swaps, ordered
 from cmrmodels.core.model import impossible_error
 from cmrmodels.core.optimize import (
     FIRST_WEIGHT,
@@ -49,7 +49,9 @@ class Joint(Function):
         limits = self.likelihood.limits
         if limits is not None and not limits.value(z) > -np.inf:
             return False
-        return not self.keep_order or ordered(self.likelihood, z) is None
+        return not self.keep_order or not (
+            against_convention(self.likelihood, z) or ordered(self.likelihood, z) is not None
+        )
 
     def log_prior(self, z: Array) -> float:
         return self.prior.beyond_normal(z)[0] - float((z - self.mean) @ self.precision @ (z - self.mean)) / 2
@@ -205,9 +207,12 @@ def _tells_classes_apart(joint: Joint, problem: Problem) -> bool:
     describes the classes in their order, and the chains must keep to that.
     """
     likelihood = joint.likelihood
-    for z, _ in itertools.islice(restart_points(problem, likelihood.typical), 24 * (likelihood.layout.classes > 1)):
+    labelled = likelihood.layout.classes > 1 or has_swaps(likelihood)
+    for z, _ in itertools.islice(restart_points(problem, likelihood.typical), 24 * labelled):
         swapped = None if z is None else ordered(likelihood, z)
         if z is not None and swapped is not None and abs(joint.log_prior(swapped) - joint.log_prior(z)) > 1e-6:
+            return True
+        if z is not None and swapped is None and against_convention(likelihood, z):
             return True
     return False
 

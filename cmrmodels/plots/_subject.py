@@ -116,6 +116,13 @@ class Subject:
                 self.levels[variable] = _distinct(predictor, variable)
                 if predictor.grid[variable].levels is not None:
                     self.factors.add(variable)
+        if own.kind == "share" or name not in model.formulas:
+            # Its values differ along all its axes, whatever the formulas say.
+            for axis, labels in likelihood.layout.source.axes(own).others.items():
+                if axis != "mixture" and self.takes_newdata:
+                    self.kinds[axis], self.levels[axis] = "axis", labels
+                    self.factors.add(axis)
+                    self.fixed_terms.add(axis)
         if name not in model.formulas and own.kind == "product":
             # Ages run on through the periods, from 0.
             self.kinds = {key: kind for key, kind in self.kinds.items() if key not in ("Age", "age")} | {

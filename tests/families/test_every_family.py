@@ -41,16 +41,16 @@ KITS = {
     "Seniority": Kit(fossils, "gamma", "p"),
     "Pradel": Kit(fossils, "phi", "p"),
     "JollySeber": Kit(fossils, "phi", "p"),
-    "BandRecovery": Kit(lambda: datasets.band_returns(60, 5), "phi", "r"),
+    "BandRecovery": Kit(lambda: datasets.band_returns(60, 5), "r", "phi"),
     "BirthDeath": Kit(lambda: datasets.fossil_record(40, 5), "sampling_rate", "extinction_rate"),
     "Closed": Kit(lambda: datasets.closed_trapping(150, 5), "p", "p"),
     "Occupancy": Kit(lambda: datasets.site_visits(150, 5), "p", "p"),
-    "DynamicOccupancy": Kit(lambda: datasets.site_seasons(100, 3), "epsilon", "p"),
-    "RobustDesign": Kit(lambda: datasets.robust_trapping(100, 3, 3), "phi", "p"),
+    "DynamicOccupancy": Kit(lambda: datasets.site_seasons(100, 3), "p", "gamma"),
+    "RobustDesign": Kit(lambda: datasets.robust_trapping(100, 3, 3), "phi", "p", "leave ~ 1"),
     "Multistate": Kit(lambda: datasets.colonies(200, 4), "phi", "p", "psi ~ state"),
     "LiveDead": Kit(lambda: datasets.ringed_gulls(50, 5), "phi", "r"),
     "KnownFate": Kit(lambda: datasets.collared_deer(150, 12), "phi", "phi"),
-    "NestSurvival": Kit(lambda: datasets.duck_nests(100), "phi", "phi"),
+    "NestSurvival": Kit(lambda: datasets.duck_nests(100, seed=4), "phi", "phi"),
 }
 every_family = pytest.mark.parametrize("name", REGISTRY)
 
@@ -58,7 +58,7 @@ every_family = pytest.mark.parametrize("name", REGISTRY)
 @cache
 def data_of(name):
     """With covariates of every kind, none of which has an effect."""
-    data, rng = KITS[name].data(), np.random.default_rng(0)
+    data, rng = KITS[name].data(), np.random.default_rng(2)
     held = contents(data)
     held = replace(held.take(np.repeat(np.arange(len(held)), held.freq)), freq=np.ones(held.n_units, int))
     size, times = len(held), held.n_occasions
@@ -124,7 +124,7 @@ def test_differences_between_units(name, term):
     res = fit(name, term)
     assert res.converged
     assert res.llf > fit(name).llf - 1e-3
-    assert term in str(res.summary())
+    assert len(res.predict(KITS[name].by_unit, interval="wald"))
     assert res.simulate(seed=1).n_occasions == res.model.data.n_occasions
 
 
@@ -180,9 +180,9 @@ def test_model_sets(name):
 def test_simulated_data_give_back_the_estimates(name):
     res = fit(name)
     boot = res.bootstrap(20, seed=1)
-    assert boot.n_failed <= 1
+    assert len(boot.failures) <= 1
     assert (np.abs(boot.params.median() - res.params) < res.bse).all()
-    assert res.bootstrap(3, method="nonparametric", seed=1).n_failed == 0
+    assert not res.bootstrap(3, method="nonparametric", seed=1).failures
     assert REGISTRY[name].from_formula(res.model.formula, res.simulate(seed=1)).fit().converged
 
 

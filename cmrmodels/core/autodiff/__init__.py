@@ -24,7 +24,7 @@ from cmrmodels.core.autodiff._functions import (
 )
 from cmrmodels.core.autodiff._marray import log_marray
 from cmrmodels.core.autodiff._numerical import numerical_hessian, numerical_jacobian
-from cmrmodels.core.autodiff._sums import forward, log_sum, most_likely_path, state_probabilities
+from cmrmodels.core.autodiff._sums import forward, log_shares, log_sum, most_likely_path, state_probabilities
 from cmrmodels.core.autodiff._tables import look_up, take_columns
 from cmrmodels.core.autodiff._traced import Input, Traced, Values, value_of
 
@@ -42,6 +42,7 @@ __all__ = [
     "log1mexp",
     "log_falling",
     "log_marray",
+    "log_shares",
     "log_sum",
     "look_up",
     "most_likely_path",

@@ -228,7 +228,7 @@ def as_rows(weight: Weight, shape: tuple[int, ...]) -> Weight:
     """A weight that broadcasts to this shape, as one that broadcasts to its grid."""
     if len(shape) < 3 or not isinstance(weight, np.ndarray) or weight.ndim < 2:
         return weight
-    return np.broadcast_to(weight, (*shape[:-1], weight.shape[-1])).reshape(-1, weight.shape[-1])
+    return full(weight, (*shape[:-1], weight.shape[-1])).reshape(-1, weight.shape[-1])
 
 
 def times(a: Weight, b: Weight) -> Weight:

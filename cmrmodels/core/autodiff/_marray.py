@@ -35,6 +35,10 @@ def log_marray(missed: Values, seen: Values, dies: Values, next_seen: Array, nev
     return _MArray(passage, traced[0].tape) if traced else passage.value
 
 
+def _pools_first(values: Array) -> Array:
+    return values.transpose(-1, *range(values.ndim - 1))
+
+
 class _Passage:
     """The forward pass, with the pools first.
 
@@ -43,18 +47,19 @@ class _Passage:
     """
 
     def __init__(self, sources: list[Values], next_seen: Array, never: Array) -> None:
-        self.sources, self.next_seen, self.never = sources, np.moveaxis(next_seen, -1, 0), never.T
+        self.sources, self.next_seen, self.never = sources, _pools_first(next_seen), never.T
         pools, _, length, size = self.next_seen.shape
         self.size, self.columns = size, [slice(size), size, slice(size + 1, None)]
         self.step = np.zeros((pools, length, size + 1, 2 * size + 1))
         self.step[:, :, size, size] = 1
         for source, columns in zip(sources, self.columns, strict=True):
-            self.step[:, :, :size, columns] = np.moveaxis(value_of(source), -1, 0)
+            self.step[:, :, :size, columns] = _pools_first(value_of(source))
         self.at_large = np.zeros((length + 1, pools, length * size, size + 1))
+        release = np.arange(length * size)
+        self.at_large[release // size, :, release, release % size] = 1
         self.chance = np.ones(self.next_seen.shape)
         for t in range(length):
             now = self.at_large[t, :, : (t + 1) * size]
-            now[:, t * size :, :size] = np.eye(size)
             after = now @ self.step[:, t]
             self.at_large[t + 1, :, : (t + 1) * size] = after[..., : size + 1]
             self.chance[:, : (t + 1) * size, t] = after[..., size + 1 :]
@@ -85,51 +90,53 @@ class _MArray(Traced):
             later = felt @ passage.step[:, t].transpose(0, 2, 1)
 
     def pull_back(self, adjoint: Array) -> None:
+        slope = self.slope.transpose(1, 2, 3, 0)
         for source, columns in zip(self.passage.sources, self.passage.columns, strict=True):
             if isinstance(source, Traced):
-                source.receive(np.moveaxis(self.slope[:, :, : self.passage.size, columns], 0, -1) * adjoint)
+                source.receive(slope[:, : self.passage.size, columns] * adjoint)
 
     def _tangents(self) -> tuple[slice, Array] | None:
-        """Some coefficients, and the derivatives of `step` as intervals × pools × those × from × to."""
+        """Some coefficients, and the derivatives of `step` as intervals × pools × from × to × those."""
         passage = self.passage
         own = [pair for pair in zip(passage.sources, passage.columns, strict=True) if isinstance(pair[0], Traced)]
         if not (bases := [basis for source, _ in own for basis in source.jacobian]):
             return None
         span, (pools, length, *shape) = hull(bases), passage.step.shape
-        out = np.zeros((length, pools, span.stop - span.start, *shape))
+        out = np.zeros((length, pools, *shape, span.stop - span.start))
         for source, columns in own:
             dense = merge(source.jacobian, source.grid, span).array.reshape(-1, *source.shape)
-            out[:, :, :, : passage.size, columns] = np.moveaxis(dense, (1, -1), (0, 1))
+            out[:, :, : passage.size, columns] = dense.transpose(1, -1, *range(2, source.ndim), 0)
         return span, out
 
     def _differentiate(self) -> Jacobian:
         if (found := self._tangents()) is None:
             return {}
-        return {Dense(found[0], np.einsum("tpkie,ptie->kp", found[1], self.slope)[:, None]): 1.0}
+        return {Dense(found[0], np.einsum("tpiek,ptie->kp", found[1], self.slope)[:, None]): 1.0}
 
     def add_curvature(self, adjoint: Array, half: Array) -> None:
-        """`tangent` has the derivatives of `at_large`, as pools × coefficients × releases × states."""
+        """`tangent` has the derivatives of `at_large`, as pools × releases × states × coefficients."""
         if (found := self._tangents()) is None:
             return
         (span, moves), passage = found, self.passage
-        size, (length, pools, width) = passage.size, moves.shape[:3]
-        tangent, own = np.zeros((pools, width, 0, size + 1)), np.zeros((width, width))
+        size, (length, pools, *_, width) = passage.size, moves.shape
+        tangent, own = np.zeros((pools, 0, size + 1, width)), np.zeros((width, width))
         weight = passage.next_seen / passage.chance**2 * (adjoint / 2)[:, None, None, None]
+        paired = np.zeros((length, pools, 2 * size + 1, (size + 1) * width))
         for t in range(length):
             earlier, released = slice(t * size), slice((t + 1) * size)
-            after = passage.at_large[t, :, None, released] @ moves[t]
+            after = passage.at_large[t, :, released] @ moves[t].reshape(pools, size + 1, -1)
+            after = after.reshape(pools, -1, 2 * size + 1, width)
             if t:
-                paired = tangent.swapaxes(2, 3) @ (self.felt[t][:, earlier] * adjoint[:, None, None])[:, None]
-                own += _over_cells(paired, moves[t])
-                carried = tangent.reshape(pools, -1, size + 1) @ passage.step[:, t]
-                after[:, :, earlier] += carried.reshape(pools, width, t * size, -1)
-            tangent, seen = np.ascontiguousarray(after[..., : size + 1]), after[..., size + 1 :]
-            own -= _over_cells(seen * weight[:, None, released, t], seen)
-        unseen = tangent.sum(axis=-1)
-        own -= _over_cells(unseen * (passage.never / passage.chi**2 * adjoint[:, None] / 2)[:, None], unseen)
+                np.matmul(self.felt[t][:, earlier].swapaxes(1, 2), tangent.reshape(pools, t * size, -1), out=paired[t])
+                after[:, earlier] += passage.step[:, t, None].swapaxes(2, 3) @ tangent
+            tangent, seen = after[:, :, : size + 1], after[:, :, size + 1 :]
+            own -= _over_cells(seen * weight[:, released, t, :, None], seen)
+        paired *= adjoint[:, None, None]
+        unseen, weight = tangent.sum(axis=2), passage.never / passage.chi**2 * adjoint[:, None] / 2
+        own += _over_cells(paired, moves.swapaxes(2, 3)) - _over_cells(unseen * weight[..., None], unseen)
         half[span, span] += own
 
 
 def _over_cells(a: Array, b: Array) -> Array:
-    """The sum over all axes but the second, which is the coefficients, of the products of two arrays."""
-    return a.swapaxes(0, 1).reshape(a.shape[1], -1) @ b.swapaxes(0, 1).reshape(b.shape[1], -1).T
+    """The sum of the products of two arrays over their cells. The last axis of `b` is the coefficients."""
+    return a.reshape(-1, b.shape[-1]).T @ b.reshape(-1, b.shape[-1])

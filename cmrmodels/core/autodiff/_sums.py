@@ -17,6 +17,7 @@ from cmrmodels.core.autodiff._bases import (
     Weight,
     add_scaled,
     as_rows,
+    merge,
     summed,
     total,
 )
@@ -86,6 +87,38 @@ class _LogSum(Traced):
         shares: Jacobian = {}
         add_scaled(shares, self.source.jacobian, as_rows(self.posterior, self.source.shape))
         return summed(shares, self.source.shape, self.axis)
+
+
+def log_shares(logits: Values) -> Values:
+    """The logarithms of shares that add up to 1 over the last axis but one, from their odds."""
+    values = value_of(logits)
+    values = values - values.max(axis=-2, keepdims=True)
+    values -= np.log(np.exp(values).sum(axis=-2, keepdims=True))
+    return _LogShares(values, logits) if isinstance(logits, Traced) else values
+
+
+class _LogShares(Traced):
+    """Each is its logit less their log-sum, so its curvature is the variance of the logits' Jacobians."""
+
+    __slots__ = ("shares", "source")
+
+    def __init__(self, value: Array, source: Traced) -> None:
+        super().__init__(value, source.tape)
+        self.source, self.shares = source, np.exp(value)
+
+    def pull_back(self, adjoint: Array) -> None:
+        self.source.receive(adjoint - self.shares * adjoint.sum(axis=-2, keepdims=True))
+
+    def second_derivatives(self, adjoint: Array) -> SecondDerivatives:
+        return [(self.jacobian, self.jacobian, as_rows(-adjoint.sum(axis=-2, keepdims=True) * self.shares, self.shape))]
+
+    def _differentiate(self) -> Jacobian:
+        if not self.source.jacobian:
+            return {}
+        dense = merge(self.source.jacobian, self.grid)
+        each = dense.array.reshape(-1, *self.shape)
+        each -= (each * self.shares).sum(axis=-2, keepdims=True)
+        return {dense: 1.0}
 
 
 def forward(initial: Any, transition: Any, log_emission: Any, *, first: Array | None = None) -> Values:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -48,6 +49,12 @@ def value_of(x: Values) -> Any:
 
 def row_numbers(shape: tuple[int, ...]) -> Array:
     return np.arange(math.prod(shape[:-1])).reshape(shape[:-1])
+
+
+@lru_cache(64)
+def _broadcast_rows(shape: tuple[int, ...], target: tuple[int, ...]) -> Array:
+    """For each row of an array, the row that it has from one that was broadcast to it. The shapes lack the pools."""
+    return np.broadcast_to(row_numbers((*shape, 1)), target).ravel()
 
 
 def hidden_axis(axis: Any, ndim: int, operation: str) -> int:
@@ -209,7 +216,7 @@ class Elementwise(Traced):
     def _broadcast(self, source: Traced) -> Jacobian:
         if self.value.ndim < 3 or source.grid[0] in (1, self.grid[0]):
             return source.jacobian
-        return rows_of(source.jacobian, np.broadcast_to(row_numbers(source.shape), self.shape[:-1]).ravel())
+        return rows_of(source.jacobian, _broadcast_rows(source.shape[:-1], self.shape[:-1]))
 
     def second_derivatives(self, adjoint: Array) -> SecondDerivatives:
         return [

@@ -29,7 +29,7 @@ from cmrmodels.core.likelihood._simulate import (
     removal_rates,
     told_apart,
 )
-from cmrmodels.core.likelihood._swaps import against_convention, swap_notes
+from cmrmodels.core.likelihood._swaps import against_convention, has_swaps, swap_notes
 from cmrmodels.core.likelihood._theta import Theta, names_read
 from cmrmodels.core.likelihood._time_unit import check_time_unit, time_unit_error
 
@@ -65,6 +65,7 @@ __all__ = [
     "cohorts_of",
     "distinct_classes",
     "has_invisible_class",
+    "has_swaps",
     "history_table",
     "independent_columns",
     "is_precise",

@@ -170,6 +170,11 @@ class Likelihood:
         make = TabulatedBatch if self.family.tabulated else Batch
         return make(self.coordinates, predictors, pools, classes or self.layout.classes, once, self.untraced)
 
+    @cached_property
+    def sample_batch(self) -> Batch:
+        """The pools of the sample cells."""
+        return self.batch(np.unique(np.concatenate([own.cells[1] for own in self.coordinates.scalings.values()])), True)
+
     def split(self, pools: Array, predictors: dict[str, Predictor] | None = None, *cells: int) -> Iterator[slice]:
         """Cut a list of pools into batches."""
         if self.family.tabulated:

@@ -1,46 +1,51 @@
 """Labels that the data do not fix, such as which of two hidden states is which. A family's convention settles them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from cmrmodels._util import Array
+from cmrmodels.core.likelihood._batch import Thetas
 from cmrmodels.core.likelihood._family import Family, Swap
 from cmrmodels.core.likelihood._likelihood import Likelihood
-from cmrmodels.core.likelihood._theta import Theta
-from cmrmodels.design import Predictor
+from cmrmodels.design import Component
 
 # Swapped labels are the same fit if the log-likelihood changes by no more than rounding could explain.
 _SYMMETRIC = 1e-5
 
 
-def _swaps(likelihood: Likelihood, z: Array) -> Iterator[tuple[Swap, Array]]:
-    """Each swap, with the coordinates that come closest to it. With latent classes it is that of the first."""
+def has_swaps(likelihood: Likelihood) -> bool:
+    return bool(_swaps(likelihood, likelihood.typical))
+
+
+def _swaps(likelihood: Likelihood, z: Array) -> list[tuple[Swap, Callable[[], Array]]]:
+    """Each swap, with a way to the coordinates that come closest to it. Of latent classes the first decides."""
     if type(likelihood.family).swaps is Family.swaps:
-        return
-    coordinates = likelihood.coordinates
-    pools = np.unique(np.concatenate([own.cells[1] for own in coordinates.scalings.values()]))
+        return []
     with np.errstate(all="ignore"):
-        thetas = likelihood.batch(pools, once=True).thetas(z)
-        each = [list(likelihood.family.swaps(Theta(dict(own)), likelihood.histories)) for own in thetas]
-        for swaps in zip(*each, strict=True):
-            eta = coordinates.rows @ z
-            for name, predictor in likelihood.layout.predictors.items():
-                component, (row, pool) = predictor.component, coordinates.scalings[name].cells
-                if name not in swaps[0].parameters or not len(row):
-                    continue
-                change = [
-                    _predictor(predictor, swaps[mixture].parameters.get(key, thetas[mixture][key]))
-                    - _predictor(predictor, thetas[mixture][key])
-                    for mixture, past in component.axes.copies
-                    for key in [component.keys[past]]
-                ]
-                eta[coordinates.samples[name]] += np.vstack(change)[row, np.searchsorted(pools, pool)]
-            yield swaps[0], np.where(coordinates.random, z, coordinates.project(eta))
+        thetas = likelihood.sample_batch.thetas(z)
+        each = [list(likelihood.family.swaps(theta, likelihood.histories)) for theta in thetas]
+    return [(swaps[0], partial(_coordinates, likelihood, z, thetas, swaps)) for swaps in zip(*each, strict=True)]
 
 
-def _predictor(predictor: Predictor, values: Array) -> Array:
-    component = predictor.component
+def _coordinates(likelihood: Likelihood, z: Array, thetas: Thetas, swaps: tuple[Swap, ...]) -> Array:
+    coordinates, pools = likelihood.coordinates, likelihood.sample_batch.pools
+    eta = coordinates.rows @ z
+    with np.errstate(all="ignore"):
+        for component in (own for own in likelihood.layout.components if own.name in swaps[0].parameters):
+            change = [
+                _predictor(component, swaps[mixture].parameters.get(key, before)) - _predictor(component, before)
+                for mixture, past in component.axes.copies
+                for key in [component.keys[past]]
+                for before in [thetas[mixture][key]]
+            ]
+            row, pool = coordinates.scalings[component.name].cells
+            eta[coordinates.samples[component.name]] += np.vstack(change)[row, np.searchsorted(pools, pool)]
+        return np.where(coordinates.random, z, coordinates.project(eta))
+
+
+def _predictor(component: Component, values: Array) -> Array:
     if component.parameter.kind != "share":
         return component.link.forward(values).reshape(-1, values.shape[-1])
     reference = np.where((component.share_rows < 0)[..., None], values, 0).sum(axis=-2, keepdims=True)
@@ -59,8 +64,8 @@ def relabelled(likelihood: Likelihood, z: Array) -> Array | None:
     # Each round mends one pair, and a few hidden states need few.
     for _ in range(10):
         z = z if found is None else found
-        better = (new for swap, new in _swaps(likelihood, z) if swap.wanted and same_fit(likelihood, z, new))
-        if (new := next(better, None)) is None:
+        wanted = (moved() for swap, moved in _swaps(likelihood, z) if swap.wanted)
+        if (new := next((own for own in wanted if same_fit(likelihood, z, own)), None)) is None:
             break
         found = new
     return found
@@ -72,4 +77,4 @@ def against_convention(likelihood: Likelihood, z: Array) -> bool:
 
 
 def swap_notes(likelihood: Likelihood, z: Array) -> list[str]:
-    return [swap.note for swap, new in _swaps(likelihood, z) if swap.binding or same_fit(likelihood, z, new)]
+    return [swap.note for swap, moved in _swaps(likelihood, z) if swap.binding or same_fit(likelihood, z, moved())]

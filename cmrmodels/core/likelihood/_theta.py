@@ -8,7 +8,17 @@ import numpy as np
 from scipy import special
 
 from cmrmodels._util import Array
-from cmrmodels.core.autodiff import Traced, Values, chain_rule, log1mexp, log_sum, take_columns, value_of, weighted
+from cmrmodels.core.autodiff import (
+    Traced,
+    Values,
+    chain_rule,
+    log1mexp,
+    log_shares,
+    log_sum,
+    take_columns,
+    value_of,
+    weighted,
+)
 from cmrmodels.design import Component, Link
 
 # The logarithms of a link's inverse and of its complement. Other links reach 0 and 1 at a finite predictor, and lose
@@ -158,7 +168,7 @@ class Shares(Known):
         modelled = (self.rows >= 0)[..., None]
         logits = self.eta[self.rows] * modelled
         if self.fixed is None:
-            return logits - log_sum(logits, axis=-2)[..., None, :]
+            return log_shares(logits)
         given = np.where(modelled, np.broadcast_to(self.fixed, self.eta.shape)[self.rows], np.nan)
         rest = np.log(1 - np.nansum(given, axis=-2)) - log_sum(logits, np.isnan(given), axis=-2)
         return np.where(np.isnan(given), logits + rest[..., None, :], np.log(given))

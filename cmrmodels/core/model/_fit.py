@@ -99,6 +99,16 @@ class Fit:
         return z
 
 
+def rough_laplace(estimate: Estimate) -> str | None:
+    if estimate.variances is None or not estimate.variances.misshapen:
+        return None
+    return (
+        "The Laplace approximation fails here: the data bear on sums of the random effects, and hardly on each. The "
+        "likelihood and the variance may be far too high. Use sample(), which needs no approximation, or fewer levels, "
+        "such as weeks in place of days."
+    )
+
+
 def rough_integrals(likelihood: Likelihood, z: Array) -> str | None:
     """A warning, if the effects of units are spread more widely than the quadrature can follow."""
     predictors, names = likelihood.layout.predictors, likelihood.layout.unit_sds

@@ -35,6 +35,9 @@ _LAST_WEIGHT, _PRECISION = 1e-7, 1e-5
 _MOST_BLOCKED = 300
 # A share of a direction that lies among the variances, and is more than rounding error.
 _AMONG_VARIANCES = 1e-3
+# The variance of an effect given the data, as a multiple of that without them. In sparse nest data the approximation
+# was right to 0.1 in the log-likelihood at 1.15, and too high by 4.5 at 3.7.
+_WIDER = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +49,8 @@ class Variances:
     se: Array
     status: Array
     reml: bool
+    # The data leave some effect far less certain than it was without them, so its density is far from normal.
+    misshapen: bool = False
 
     def log_prior(self, theta: Array) -> Array:
         """Weak: half-normal standard deviations on the scale of a logit, or of twice the estimate if that is more.
@@ -162,7 +167,11 @@ class Marginal(Function):
         uncertainty = replace(
             outer, root=root, flat=flat, free=free, confounded=nothing, pinned=nothing, generic=point.z
         )
-        return point.z, uncertainty, Variances(effects, theta, se, status, reml)
+        return (
+            point.z,
+            uncertainty,
+            Variances(effects, theta, se, status, reml, point.precision.inverse_exceeds(_WIDER)),
+        )
 
 
 def maximize_marginal(marginal: Marginal, joint: Problem, start: Array, maxiter: int, restarts: int) -> Search | None:

@@ -13,7 +13,7 @@ from cmrmodels._util import Array, Seed, listing, suggest, warn
 from cmrmodels.core.likelihood import Family, Likelihood, Simulator
 from cmrmodels.core.model._coefficient_results import OWN_COVARIANCE, refuse
 from cmrmodels.core.model._estimate import estimate
-from cmrmodels.core.model._fit import rough_integrals
+from cmrmodels.core.model._fit import rough_integrals, rough_laplace
 from cmrmodels.core.model._results import Results, fit_of
 from cmrmodels.core.model._workflow import Sampling
 from cmrmodels.data import (
@@ -319,7 +319,7 @@ class Model(Sampling, Family):
                 ConvergenceWarning,
                 stacklevel=2,
             )
-        if rough := rough_integrals(self._likelihood, fit_of(results).z):
+        if rough := rough_integrals(self._likelihood, fit_of(results).z) or rough_laplace(fit_of(results).estimate):
             warnings.warn(rough, ConvergenceWarning, stacklevel=2)
         return results
 

@@ -10,7 +10,7 @@ import pandas as pd
 from cmrmodels._util import Array, listing, plain
 from cmrmodels.core.estimability import aliases
 from cmrmodels.core.likelihood import Likelihood, has_invisible_class, swap_notes
-from cmrmodels.core.model._fit import rough_integrals
+from cmrmodels.core.model._fit import rough_integrals, rough_laplace
 from cmrmodels.core.model._predict import parameter_target
 from cmrmodels.core.model._text import Summary
 from cmrmodels.core.optimize import SAME_HEIGHT
@@ -187,6 +187,8 @@ def _fit_notes(results: "Results") -> Iterator[str]:
                 "tends to understate its variance: check it with sample()."
             )
     yield from unit_notes(model._likelihood, found.z)
+    if rough := rough_laplace(found):
+        yield rough
     if found.variances is not None:
         yield "z, P and the intervals allow for not knowing the variances of the random effects. std err does not."
     if results.reml:

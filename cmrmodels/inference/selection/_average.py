@@ -136,6 +136,11 @@ def average_quantity(
     if _adds_up(likelihoods[0], name) and newdata is None and any(own != groups[0] for own in groups):
         # A sum over all units is no value for one group of them, so every model adds up the same groups.
         targets = _targets(fits, name, None, list(dict.fromkeys(c for own in groups for c in own)), True)
+    if any(name in own.family.quantities and own.family.quantities[name].kind == "product" for own in likelihoods):
+        # Each model adds the groups and the times that it tells apart.
+        for likelihood in likelihoods:
+            newdata = derived_target(likelihood, name, newdata).table
+        targets = _targets(fits, name, newdata, by, derived)
     tables = [target.table for target in targets.values()]
     if newdata is not None and any(not table.equals(tables[0]) for table in tables):
         raise ModelError(f"The models give different rows of {name} for this newdata. Add a column for the time.")
