@@ -45,7 +45,7 @@ def table_of(res: cmr.Results, interval: str, source: Any, quantity: str) -> pd.
     # In a Jolly-Seber model the parameter N is the superpopulation, and the derived N is the number alive.
     if name in formulas and name != "N":
         return source.predict(name, newdata, **options)
-    return source.derived(name, **options)
+    return source.derived(name, {"periods": [30] * len(X), "x": X} if name == "nest_success" else None, **options)
 
 
 def replicate(case: Case, intervals: dict[str, list[str]], entropy: list[int]) -> tuple[Found, bool, float]:

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import expit, logit
 
 import cmrmodels as cmr
@@ -155,6 +156,76 @@ def robust(rng: Rng, leave: float = 0.2, stay_away: float = 0.2) -> tuple[Any, T
     return ever_seen(seen, seasons=np.repeat(np.arange(5), 4)), truths
 
 
+MOVES = np.array([[0.7, 0.2, 0.1], [0.15, 0.75, 0.1], [0.2, 0.2, 0.6]])
+
+
+def movers(
+    rng: Rng,
+    size: int = 900,
+    phi: Any = (0.85, 0.75, 0.65),
+    p: Any = (0.6, 0.4, 0.5),
+    psi: Any = MOVES,
+    unknown: float = 0.0,
+) -> tuple[Any, Truths]:
+    """Seven occasions. Units are marked in any state alike, and a share of all encounters does not show the state."""
+    phi, p, labels = np.array(phi), np.array(p), np.array(list("ABC"[: len(psi)]))
+    cells = np.full((size, 7), "0")
+    for row in cells:
+        state = rng.integers(len(psi))
+        row[marked := rng.integers(6)] = labels[state]
+        for t in range(marked + 1, 7):
+            if rng.random() >= phi[state]:
+                break
+            state = (rng.random() > psi[state].cumsum()[:-1]).sum()
+            row[t] = labels[state] if rng.random() < p[state] else "0"
+    cells[(cells != "0") & (rng.random(cells.shape) < unknown)] = "U"
+    values, vectors = np.linalg.eig((phi[:, None] * psi).T)
+    stable = np.abs(vectors[:, values.real.argmax()])
+    truths = {"phi": phi, "p": p, "psi": psi.ravel(), "delta": 1 - unknown, "initial": np.full(len(psi), 1 / len(psi))}
+    truths |= {
+        "transition": np.repeat((phi[:, None] * psi).ravel(), 6),
+        "stable_distribution": np.repeat(stable / stable.sum(), 6),
+    }
+    return cmr.Histories(cells, states=list(labels), unknown="U" if unknown else None), truths
+
+
+def live_and_dead(rng: Rng, per_year: int = 200) -> tuple[Any, Truths]:
+    """Seven years of marking. Fidelity is 0.85, detection 0.5, and a quarter of deaths are reported."""
+    live, dead = np.zeros((2, 7 * per_year, 7), bool)
+    for unit in range(len(live)):
+        here = live[unit, unit % 7] = True
+        for t in range(unit % 7, 7):
+            live[unit, t] |= here and rng.random() < 0.5
+            if rng.random() >= PHI[t]:
+                dead[unit, t] = rng.random() < 0.25
+                break
+            here = here and rng.random() < 0.85
+    return cmr.Fates(live, dead), {"phi": PHI, "p": 0.5, "r": 0.25, "fidelity": 0.85}
+
+
+def collars(rng: Rng, size: int = 150) -> tuple[Any, Truths]:
+    """Seven periods, entry in the first three, and a twentieth of the collars lost after each."""
+    phi, (live, dead) = PHI**0.5, np.zeros((2, size, 7), bool)
+    for unit in range(size):
+        for t in range(unit % 3, 7):
+            live[unit, t], dead[unit, t] = True, rng.random() >= phi[t]
+            if dead[unit, t] or rng.random() < 0.05:
+                break
+    return cmr.Fates(live, dead), {"phi": phi, "survival_curve": phi.cumprod()}
+
+
+def nests(rng: Rng, size: int = 150) -> tuple[Any, Truths]:
+    """Found at an age of up to 9 days, checked every 3 to 7 days, and hatching at 30. Survival depends on x."""
+    rows = []
+    for x in rng.normal(size=size):
+        found, left, life = rng.integers(1, 40), 30 - rng.integers(10), rng.geometric(expit(-3.3 - 0.4 * x))
+        checks = np.minimum(np.r_[0, rng.integers(3, 8, 10).cumsum()], left)
+        present, checked = checks[checks < life].max(), checks[checks >= life].min(initial=left)
+        rows.append((found, found + present, found + checked, int(life <= left), x))
+    table = pd.DataFrame(rows, columns=["first_found", "last_present", "last_checked", "fate", "x"])
+    return cmr.Fates.from_nests(table), {"phi": expit(3.3 + 0.4 * X), "nest_success": expit(3.3 + 0.4 * X) ** 30}
+
+
 @dataclass(frozen=True)
 class Case:
     """A study and its true model. The name starts with that of the family.
@@ -232,4 +303,20 @@ CASES = [
         {"wald": (["phi", "p", "leave", "stay_away", "N", "B"], 1)},
         share=0.5,
     ),
+    Case(
+        "Multistate",
+        "phi ~ state, p ~ state, psi ~ state:to - 1",
+        movers,
+        ["phi", "p", "psi", "transition", "stable_distribution"],
+    ),
+    Case(
+        "Multistate, unknown states",
+        "phi ~ state, p ~ 1, psi ~ state:to - 1, delta ~ 1, initial ~ state",
+        partial(movers, p=(0.55,) * 3, unknown=0.3),
+        ["phi", "psi", "delta", "initial"],
+        share=0.5,
+    ),
+    Case("LiveDead", "phi ~ time, p ~ 1, r ~ 1, fidelity ~ 1", live_and_dead, ["phi", "p", "r", "fidelity"]),
+    Case("KnownFate", "phi ~ time", collars, ["phi", "survival_curve"]),
+    Case("NestSurvival", "phi ~ x", nests, ["phi", "nest_success"]),
 ]

@@ -172,6 +172,10 @@ class Subject:
         numbers = values.to_numpy(float, na_value=np.nan)
         weights = np.broadcast_to(data.freq[:, None], numbers.shape)
         known = np.isfinite(numbers) & (weights > 0)
+        if kind == "varying":
+            layout = likelihood_of(self.models[0]).layout
+            period = layout.source.period_of
+            known &= (period >= layout.windows.first[:, None]) & (period <= layout.windows.last[:, None])
         return numbers[known], weights[known]
 
     def table(self, results: Any, newdata: Any, options: dict[str, Any]) -> pd.DataFrame:

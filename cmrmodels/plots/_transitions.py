@@ -14,7 +14,7 @@ from cmrmodels.plots._canvas import GREY, text
 from cmrmodels.plots._subject import Subject, models_of
 
 # With more states than this the arrows hide each other, and a matrix is drawn.
-_MOST_NODES = 5
+_MOST_NODES = 3
 _RADIUS, _BEND = 0.2, 0.2
 
 
@@ -22,7 +22,7 @@ def transitions(results: Any, *, ax: Any = None, at: Mapping[str, Any] | None = 
     """Plot the chance of each move between states, with its interval. Each state shows the chance of staying.
 
     An arrow is as wide as its move is likely. An impossible move has none, and one that cannot be estimated is dotted.
-    More than five states are drawn as a matrix.
+    More than three states are drawn as a matrix.
 
     Parameters
     ----------
@@ -100,9 +100,8 @@ def _diagram(ax: Any, states: list[str], table: pd.DataFrame) -> None:
             look |= {"arrowstyle": "-|>", "mutation_scale": 16, "color": f"C{i}", "shrinkA": 3, "shrinkB": 6}
             path = {"connectionstyle": f"arc3,rad={_BEND}", "patchA": nodes[i], "patchB": nodes[j], "gid": "move"}
             ax.add_patch(patches.FancyArrowPatch(places[i], places[j], joinstyle="miter", **look, **path))
-            # Short of the middle of the arc, where the labels of two arrows that cross would meet.
-            along, (dx, dy) = 0.5 if size < 4 else 0.36, places[j] - places[i]
-            spot = places[i] + along * np.array([dx, dy]) + 2 * along * (1 - along) * _BEND * np.array([dy, -dx])
+            dx, dy = places[j] - places[i]
+            spot = places[i] + (np.array([dx, dy]) + _BEND * np.array([dy, -dx])) / 2
             backing = {"facecolor": "white", "edgecolor": f"C{i}", "linewidth": 0.5, "boxstyle": "round,pad=0.2"}
             ax.annotate(_label(row), spot, fontsize="x-small", bbox=backing, **centred)
     (left, low), (right, high) = places.min(axis=0) - 0.35, places.max(axis=0) + 0.35
@@ -115,10 +114,8 @@ def _matrix(ax: Any, states: list[str], table: pd.DataFrame) -> None:
     ax.imshow(values, cmap="Blues", vmin=0, vmax=1)
     for (i, j), value in np.ndenumerate(values):
         label = _label(table.iloc[i * len(states) + j])
-        shown = label.replace(" to ", "-") if len(states) <= 8 else label.partition("\n")[0]
-        ax.annotate(
-            shown, (j, i), ha="center", va="center", fontsize="xx-small", color="white" if value > 0.6 else GREY
-        )
+        shown = label if len(states) <= 7 else label.partition("\n")[0]
+        ax.annotate(shown, (j, i), ha="center", va="center", fontsize="x-small", color="white" if value > 0.6 else GREY)
     ticks, labels = np.arange(len(states)), [text(state) for state in states]
     ax.set_xticks(ticks, labels, rotation=45, ha="right")
     ax.set(yticks=ticks, yticklabels=labels, xlabel="to", ylabel="state")

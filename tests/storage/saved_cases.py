@@ -196,6 +196,10 @@ NEW_IN_2 = {
         cmr.CJS, "phi ~ size, p ~ size", datasets.fossil_record(150, 5), shared=[("phi.size", "p.size")]
     ),
     "units": lambda: _fit(cmr.Closed, "p ~ (1 | unit), N ~ 1", datasets.closed_trapping()),
+    "multistate": lambda: _fit(cmr.Multistate, "phi ~ state, psi ~ state", datasets.colonies(80, 4)),
+    "live_dead": lambda: _fit(cmr.LiveDead, "phi ~ sex", datasets.ringed_gulls(20, 4)),
+    "known_fate": lambda: _fit(cmr.KnownFate, "phi ~ snow", datasets.collared_deer(40)),
+    "nests": lambda: _fit(cmr.NestSurvival, "phi ~ Age", datasets.duck_nests(25)),
     "posterior": _posterior,
     "posterior_of_units": _posterior_of_units,
 }

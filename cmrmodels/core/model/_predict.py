@@ -204,7 +204,9 @@ def match_rows(table: pd.DataFrame, newdata: pd.DataFrame, name: str) -> Array:
 def _share_rows(layout: Layout, component: Component, frame: pd.DataFrame, place: Array | None) -> Array:
     axes, label = component.axes, layout.source.label(component.axes)
     wanted = [name for name, own in axes.variables.items() if len(np.unique(own.values)) > 1 and name not in frame]
-    wanted += [label] * (place is None and len(axes.times) > 1 and bool(component.variables("time")))
+    # Shares over time all depend on each other, so the values of one time are not enough for them.
+    in_time = [name for name in component.variables("time") if name not in frame or not axes.others]
+    wanted += [label] * (place is None and len(axes.times) > 1 and bool(in_time))
     if wanted:
         raise DataError(f"newdata needs the column {wanted[0]!r} for {component.name}.")
     own, rows = matching_rows(axes, frame, place, component.name)

@@ -20,7 +20,7 @@ from cmrmodels.exceptions import CMRError
 if TYPE_CHECKING:
     from cmrmodels.core.model._results import Results
 
-# The parameters' own scales are shown too if they need no more rows than this.
+# The parameters' own scales are shown too if they need no more rows than this, or twice as many with moves.
 FEW_ROWS = 12
 _INTERVALS = {"w": "Wald", "p": "profile", "a": "profile", "-": ""}
 
@@ -70,7 +70,8 @@ def summarise(results: "Results", alpha: float) -> Summary:
     )
     doubtful = uncertainty.flat.size or uncertainty.pinned.size or uncertainty.confounded.size
     tables = {name: _table(results, name, alpha) for name in predictors} if small or doubtful else {}
-    few = small and sum(map(len, tables.values())) <= FEW_ROWS
+    by_state = any("to" in predictor.component.axes.others for predictor in predictors.values())
+    few = small and sum(map(len, tables.values())) <= FEW_ROWS * (1 + by_state)
     shown = {name: results.predict(name, alpha=alpha) for name in tables if few}
     shown = shown | {name: results.derived(name, alpha=alpha) for name in model.headline if name not in shown}
     if rows := [
