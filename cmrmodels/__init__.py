@@ -39,15 +39,18 @@ from cmrmodels.families import (
     KnownFate,
     LiveDead,
     Multistate,
+    MultistateOccupancy,
     NestSurvival,
+    NMixture,
     Occupancy,
     Pradel,
     RobustDesign,
+    RoyleNichols,
     Seniority,
 )
 from cmrmodels.inference.intervals import Bootstrap
 from cmrmodels.inference.selection import ModelSet, fit_set
-from cmrmodels.io import read_fates, read_histories, read_pbdb, read_recoveries
+from cmrmodels.io import read_counts, read_fates, read_histories, read_pbdb, read_recoveries
 from cmrmodels.multispecies import MultispeciesOccupancy, MultispeciesResults, simulate_multispecies
 from cmrmodels.storage import export_table, load
 
@@ -82,6 +85,8 @@ __all__ = [
     "MultispeciesOccupancy",
     "MultispeciesResults",
     "Multistate",
+    "MultistateOccupancy",
+    "NMixture",
     "NestSurvival",
     "Occupancy",
     "Posterior",
@@ -91,6 +96,7 @@ __all__ = [
     "Results",
     "RichnessResult",
     "RobustDesign",
+    "RoyleNichols",
     "Seniority",
     "__version__",
     "anodev",
@@ -107,6 +113,7 @@ __all__ = [
     "multistate_gof",
     "paleo",
     "plots",
+    "read_counts",
     "read_fates",
     "read_histories",
     "read_pbdb",

@@ -17,6 +17,7 @@ _FUNCTIONS = {
     "read_recoveries()": "the family BandRecovery reads recoveries",
     "read_histories()": "the families of live encounters read histories",
     "read_fates()": "the families LiveDead, KnownFate and NestSurvival read fates",
+    "read_counts()": "the family NMixture reads counts",
     "from_records()": "--rank genus reads fossil occurrences",
     "{'periods'": "the periods are --periods",
     "context=": "there is no context=",

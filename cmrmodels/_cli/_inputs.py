@@ -12,7 +12,7 @@ from cmrmodels._util import suggest
 from cmrmodels.core.model import Model
 from cmrmodels.exceptions import DataError, FormulaError, ModelError
 from cmrmodels.families import REGISTRY
-from cmrmodels.io import read_fates, read_histories, read_pbdb, read_recoveries, read_table
+from cmrmodels.io import read_counts, read_fates, read_histories, read_pbdb, read_recoveries, read_table
 from cmrmodels.paleo import LEVELS
 
 _FILE = ["sheet", "encoding", "decimal"]
@@ -25,6 +25,7 @@ _READERS: dict[str, tuple[Any, list[str]]] = {
     "fates": (read_fates, ["intervals"]),
     "known fates": (read_fates, ["intervals"]),
     "nests": (read_fates, ["day_one"]),
+    "counts": (read_counts, ["seasons", "intervals"]),
 }
 
 
@@ -64,6 +65,16 @@ def read_data(args: Namespace, family: type[Model]) -> Any:
     reader, own = _READERS.get(family.data_kinds[0], (read_histories, _PARTICULAR[:5]))
     for name in (name for name in given(args, _PARTICULAR) if name not in own):
         raise DataError(f"{family.__name__} {'has no seasons' if name == 'seasons' else 'takes no ' + FLAGS[name]}.")
+    if reader is read_counts:
+        for name in given(args, ["groups", "covariates"]):
+            raise DataError(
+                f"{family.__name__} takes no {FLAGS[name]}: every other column of its table is a covariate."
+            )
+        options["counts"] = options.pop("occasions", "y")
+        if isinstance(options["counts"], int):
+            raise DataError(
+                f"For {family.__name__}, --occasions is the prefix of the columns of counts, or their names."
+            )
     data = reader(args.data, **options | given(args, ["states", "unknown", "day_one"]))
     return data if living is None else paleo.add_living(data, living)
 

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from cmrmodels._util import Array, suggest
-from cmrmodels.data import _occasions, _parse
+from cmrmodels.data import _long_counts, _occasions, _parse
 from cmrmodels.data._contents import DataKind
-from cmrmodels.data._encounters import Encounters, read_only
+from cmrmodels.data._encounters import Encounters, read_only, with_contents
 from cmrmodels.data._finds import finds_of
+from cmrmodels.data._histories import Histories
 from cmrmodels.data._rows import distinct_patterns
 from cmrmodels.exceptions import DataError
 
@@ -64,6 +65,55 @@ class Counts(Encounters):
         units = _parse.with_unit_data(frame.drop(columns=columns), unit_data, indexed=True)
         self._set_up("counts", *distinct_patterns(symbols), units, time_data, varying, times, seasons, intervals)
         self._refuse_removals("Counts have no removals: leave later visits blank.")
+
+    @classmethod
+    def from_records(
+        cls,
+        records: Any,
+        unit: str = "unit",
+        time: str = "time",
+        count: str | None = "count",
+        *,
+        visits: Any = None,
+        covariates: Sequence[str] = (),
+        varying: Sequence[str] = (),
+        times: Any = None,
+        **keywords: Any,
+    ) -> Self:
+        """Counts from a long table. The records of one site and time are added up.
+
+        Parameters
+        ----------
+        records : DataFrame
+        unit, time, count : str
+            The columns that name the site and the visit, and that hold the number. With ``count=None`` each record is
+            one animal.
+        visits : DataFrame, optional
+            A row for each visit that was made, with the columns `unit` and `time`, so that one without a record has
+            the count 0. Without it, one without a record was not made.
+        covariates, varying : list of str
+            Columns of `visits`, or else of `records`, to carry over: those of the sites, and those of the visits.
+        times : sequence, optional
+            All occasions, first to last. By default the numbers that occur. Dates, which differ between sites, become
+            each site's visits 1, 2, … in their order.
+        **keywords
+            ``time_data`` and ``seasons``, as for `Counts`.
+
+        Examples
+        --------
+        >>> import cmrmodels as cmr
+        >>> visits = {"unit": ["a", "a", "b"], "time": ["2017-05-24", "2017-06-02", "2017-05-30"]}
+        >>> records = {"unit": ["a", "a"], "time": ["2017-06-02", "2017-06-02"], "count": [1, 2]}
+        >>> cmr.Counts.from_records(records, visits=visits).counts.tolist()
+        [[0.0, 3.0], [0.0, nan]]
+        """
+        table, found = _long_counts.from_records(records, visits, unit, time, count, covariates, varying, times)
+        return cls(table, list(table), **found, **keywords)
+
+    def presence(self) -> Histories:
+        """Whether each visit found any, with the same covariates, for `Occupancy` or `RoyleNichols`."""
+        held = self._contents
+        return with_contents(Histories(["1"]), replace(held.with_symbols(held.symbols.clip(max=1)), kind="detections"))
 
     def _for_kinds(self, kinds: Sequence[DataKind]) -> Encounters:
         return finds_of(replace(self._contents, kind="finds")) if "finds" in kinds else self

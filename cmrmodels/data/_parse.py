@@ -180,7 +180,8 @@ def _parse_matrix(table: Any) -> tuple[Array, Array]:
         row, column = np.argwhere(bad)[0]
         raise DataError(
             f"row {row}, column {column} of the matrix (counting from 0) is {plain(matrix[row, column])!r}. "
-            "The values are 1 (seen), 0 (not seen) and NaN (not surveyed). For counts, pass np.minimum(matrix, 1)."
+            "The values are 1 (seen), 0 (not seen) and NaN (not surveyed). "
+            "For counts use cmr.Counts, or for their presence alone pass np.minimum(matrix, 1)."
         )
     return distinct_patterns(seen.astype(np.int8) - missing)
 

@@ -10,10 +10,12 @@ from cmrmodels.datasets._simulated import (
     colonies,
     duck_nests,
     fossil_record,
+    point_counts,
     ringed_gulls,
     robust_trapping,
     site_seasons,
     site_visits,
+    territories,
 )
 
 __all__ = [
@@ -26,6 +28,7 @@ __all__ = [
     "duck_nests",
     "fossil_occurrences",
     "fossil_record",
+    "point_counts",
     "raup",
     "ringed_gulls",
     "robust_trapping",
@@ -33,5 +36,6 @@ __all__ = [
     "site_seasons",
     "site_visits",
     "sorgenfrei",
+    "territories",
     "twenty_taxa",
 ]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from cmrmodels.data import Fates, Histories, Recoveries
+from cmrmodels.data import Counts, Fates, Histories, Recoveries
 
 
 def fossil_record(taxa: int = 600, stages: int = 12, *, seed: int = 1) -> Histories:
@@ -225,3 +225,47 @@ def duck_nests(nests: int = 250, *, seed: int = 1) -> Fates:
     }
     others = {"habitat": rng.choice(["grass", "wetland"], nests), "cover": cover}
     return Fates.from_nests({**days, "fate": failed * 1, "age_day1": age - found + 1, **others})
+
+
+def point_counts(sites: int = 150, visits: int = 4, *, seed: int = 1) -> Counts:
+    """Simulated counts of a bird, with ``forest`` and ``area`` for each site and ``wind`` for each visit.
+
+    Abundance is Poisson with the mean area × exp(0.7 + 0.6 forest), and logit p = −0.2 − 0.7 wind. One visit in twenty
+    was not made.
+
+    Examples
+    --------
+    >>> import cmrmodels as cmr
+    >>> cmr.datasets.point_counts().counts.shape
+    (150, 4)
+    """
+    rng = np.random.RandomState(seed)
+    forest, area, wind = (
+        rng.normal(size=sites).round(3),
+        rng.uniform(0.7, 1.3, sites).round(2),
+        rng.normal(size=(sites, visits)).round(3),
+    )
+    counts = rng.binomial(rng.poisson(area * np.exp(0.7 + 0.6 * forest))[:, None], expit(-0.2 - 0.7 * wind))
+    made = rng.rand(sites, visits) >= 0.05
+    table = pd.DataFrame(np.where(made, counts, np.nan), columns=[f"y{t + 1}" for t in range(visits)])
+    return Counts(table.assign(forest=forest, area=area), varying={"wind": np.where(made, wind, np.nan)})
+
+
+def territories(sites: int = 250, visits: int = 5, *, seed: int = 1) -> Histories:
+    """Simulated visits to the territories of an owl, with their ``forest``. The states are 1 (adults) and 2 (young).
+
+    logit ψ = 0.8 + 0.7 forest, and half of the occupied sites have young. Detection is 0.45 without young and 0.7 with
+    them, and 60% of the detections at such a site show them.
+
+    Examples
+    --------
+    >>> import cmrmodels as cmr
+    >>> cmr.datasets.territories().states
+    ['1', '2']
+    """
+    rng = np.random.RandomState(seed)
+    forest = rng.normal(size=(sites, 1)).round(3)
+    occupied, young = rng.rand(sites, 1) < expit(0.8 + 0.7 * forest), rng.rand(sites, 1) < 0.5
+    found = occupied & (rng.rand(sites, visits) < np.where(young, 0.7, 0.45))
+    cells = found * (1 + (young & (rng.rand(sites, visits) < 0.6)))
+    return Histories(cells, unit_data={"forest": forest[:, 0]}, states=["1", "2"])

@@ -68,8 +68,12 @@ def check_data(family: Declaration, data: Contents) -> None:
     if data.kind not in family.data_kinds:
         *wanted, given = (_CLASSES.get(kind, "Histories") for kind in (*family.data_kinds, data.kind))
         if given not in wanted:
-            hint = " For presence alone, pass cmr.Histories(np.minimum(data.counts, 1))." * (given == "Counts")
+            hint = " For presence alone pass data.presence(), and for abundance use NMixture." * (given == "Counts")
             hint += _FOR_FOSSILS.get(data.kind, "")
+            if wanted[0] == "Counts" and data.kind == "detections":
+                raise DataError(
+                    f"{name} needs cmr.Counts, but got Histories. For abundance from those use RoyleNichols."
+                )
             raise DataError(f"{name} needs cmr.{wanted[0]}, but got {given}.{hint * ('Histories' in wanted)}")
         data.need_whole_histories(name, fractions=True)
         if data.kind == "states":

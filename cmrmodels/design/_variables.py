@@ -89,7 +89,10 @@ def level_codes(values: Any, levels: pd.Index) -> Array:
     # A class of pd.cut is known by its printed label too.
     position |= {str(level): number for level, number in position.items() if isinstance(level, pd.Interval)}
     rounded = (round(v, 9) if isinstance(v, float) and v not in position else v for v in map(plain, distinct))
-    return np.array([position.get(value, -1) for value in rounded] + [-1])[codes]
+    # A state is text even if it is a digit, which may be given as a number.
+    digits = {int(level): n for level, n in position.items() if isinstance(level, str) and level.isdecimal()}
+    known = digits | position if levels.name == "state" else position
+    return np.array([known.get(value, -1) for value in rounded] + [-1])[codes]
 
 
 def numeric_levels(values: Array) -> Variable:

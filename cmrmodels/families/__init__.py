@@ -9,11 +9,14 @@ from cmrmodels.families._jolly_seber import JollySeber
 from cmrmodels.families._known_fate import KnownFate
 from cmrmodels.families._live_dead import LiveDead
 from cmrmodels.families._multistate import Multistate
+from cmrmodels.families._multistate_occupancy import MultistateOccupancy
 from cmrmodels.families._nest_survival import NestSurvival
+from cmrmodels.families._nmixture import NMixture
 from cmrmodels.families._occupancy import Occupancy
 from cmrmodels.families._pradel import Pradel
 from cmrmodels.families._recovery import BandRecovery
 from cmrmodels.families._robust_design import RobustDesign
+from cmrmodels.families._royle_nichols import RoyleNichols
 from cmrmodels.families._seniority import Seniority
 
 # The built-in families by name, for the command line and for saved files.
@@ -29,10 +32,13 @@ REGISTRY: dict[str, type[Model]] = {
         KnownFate,
         LiveDead,
         Multistate,
+        MultistateOccupancy,
         NestSurvival,
+        NMixture,
         Occupancy,
         Pradel,
         RobustDesign,
+        RoyleNichols,
         Seniority,
     )
 }
@@ -47,9 +53,12 @@ __all__ = [
     "KnownFate",
     "LiveDead",
     "Multistate",
+    "MultistateOccupancy",
+    "NMixture",
     "NestSurvival",
     "Occupancy",
     "Pradel",
     "RobustDesign",
+    "RoyleNichols",
     "Seniority",
 ]

@@ -8,6 +8,7 @@ from scipy import special
 
 from cmrmodels._util import Array, check_choice, suggest
 from cmrmodels.bayes import Posterior
+from cmrmodels.data import contents
 from cmrmodels.exceptions import ModelError
 from cmrmodels.plots import _canvas
 from cmrmodels.plots._canvas import GREY, text
@@ -27,11 +28,14 @@ def diagnostics(results: Any, kind: str = "residuals", *, ax: Any = None, x: str
     Parameters
     ----------
     results : Results
-    kind : {"residuals", "observed", "qq"}
+    kind : {"residuals", "observed", "qq", "quantile"}
         Residuals against expected counts, observed against expected counts, or residuals against normal quantiles.
+        The last plots ``results.quantile_residuals()`` against normal quantiles, in a band that holds each of them
+        with a chance of 95%.
     ax : Axes, optional
     x : str, optional
-        Plot the residuals against this column of ``residuals()`` instead, such as ``"released"``.
+        Plot the residuals against this column of ``residuals()`` instead, such as ``"released"``. Quantile
+        residuals take ``"expected"`` or a covariate of the sites.
 
     Returns
     -------
@@ -44,10 +48,12 @@ def diagnostics(results: Any, kind: str = "residuals", *, ax: Any = None, x: str
     >>> cmr.plots.diagnostics(res, "observed").get_ylabel()
     'Observed count'
     """
-    check_choice("kind", kind, ["residuals", "observed", "qq"])
+    check_choice("kind", kind, ["residuals", "observed", "qq", "quantile"])
     if not callable(getattr(results, "residuals", None)):
         hint = "Pass its .model.fit()." if isinstance(results, Posterior) else "Of a model set, pass its .best."
         raise ModelError(f"Diagnostics need one fit, got a {type(results).__name__}. {hint}")
+    if kind == "quantile":
+        return _quantile(results, ax, x)
     if x is not None and kind != "residuals":
         raise ModelError(f"kind={kind!r} has its own horizontal axis, so it takes no x=.")
     cells = results.residuals()
@@ -83,6 +89,32 @@ def diagnostics(results: Any, kind: str = "residuals", *, ax: Any = None, x: str
         ax.plot(across[~ample], up[~ample], gid="sparse", **faint, **dots)
     _name_worst(ax, cells, np.where(ample, np.abs(residual), 0), across, up)
     _canvas.legend(ax)
+    return ax
+
+
+def _quantile(results: Any, ax: Any, x: str | None) -> Any:
+    table, units = results.quantile_residuals(), results.model.data.unit_data
+    if x not in (None, "expected", *units):
+        raise ModelError(f"x={x!r} is neither 'expected' nor a covariate of the sites. {suggest(x, units.columns)}")
+    ax, residual = _canvas.axes(ax, (7.0, 4.2)), table["residual"].to_numpy()
+    guide = {"color": GREY, "linewidth": 0.7, "zorder": 1}
+    if x is None:
+        rank, residual = np.arange(1, len(table) + 1), np.sort(residual)
+        across = special.ndtri((rank - 0.5) / len(rank))
+        band = (special.ndtri(special.betaincinv(rank, rank[::-1], q)) for q in (0.025, 0.975))
+        ax.fill_between(across, *band, color="0.88", linewidth=0, gid="band")
+        ax.axline((0, 0), (1, 1), **guide)
+        ax.set_xlabel("Normal quantile")
+    else:
+        visited = np.repeat(np.arange(len(units)), contents(results.model.data).freq)
+        visited = visited[(contents(results.model.data).symbols[visited] >= 0).any(axis=1)]
+        across = _places(ax, table[x] if x == "expected" else units[x].iloc[visited], pd.Index([]))
+        for level in (-2, 0, 2):
+            ax.axhline(level, linestyle=":" if level else "-", **guide)
+    ax.plot(
+        across, residual, "o", markersize=4, markeredgewidth=0, alpha=0.8, gid="cells", rasterized=len(table) > 5000
+    )
+    ax.set_ylabel("Quantile residual of a site")
     return ax
 
 

@@ -50,6 +50,9 @@ KITS = {
     "Multistate": Kit(lambda: datasets.colonies(200, 4), "phi", "p", "psi ~ state"),
     "LiveDead": Kit(lambda: datasets.ringed_gulls(50, 5), "phi", "r"),
     "KnownFate": Kit(lambda: datasets.collared_deer(150, 12), "phi", "phi"),
+    "NMixture": Kit(lambda: datasets.point_counts(100), "lambda", "p"),
+    "RoyleNichols": Kit(lambda: datasets.point_counts(150).presence(), "lambda", "r"),
+    "MultistateOccupancy": Kit(lambda: datasets.territories(150), "p", "delta", arguments=["--states", "1,2"]),
     "NestSurvival": Kit(lambda: datasets.duck_nests(100, seed=4), "phi", "phi"),
 }
 every_family = pytest.mark.parametrize("name", REGISTRY)

@@ -25,7 +25,7 @@ from cmrmodels.core.autodiff._functions import (
 from cmrmodels.core.autodiff._marray import log_marray
 from cmrmodels.core.autodiff._numerical import numerical_hessian, numerical_jacobian
 from cmrmodels.core.autodiff._sums import forward, log_shares, log_sum, most_likely_path, state_probabilities
-from cmrmodels.core.autodiff._tables import look_up, take_columns
+from cmrmodels.core.autodiff._tables import log_sum_runs, look_up, take_columns
 from cmrmodels.core.autodiff._traced import Input, Traced, Values, value_of
 
 __all__ = [
@@ -44,6 +44,7 @@ __all__ = [
     "log_marray",
     "log_shares",
     "log_sum",
+    "log_sum_runs",
     "look_up",
     "most_likely_path",
     "numerical_hessian",

@@ -35,7 +35,53 @@ class _Columns(Traced):
         if not self.source.jacobian:
             return {}
         dense = merge(self.source.jacobian, self.source.grid)
-        return {Dense(dense.span, dense.array[..., self.pool]): 1.0}
+        return {Dense(dense.span, dense.array.take(self.pool, axis=-1)): 1.0}
+
+
+def log_sum_runs(terms: Values, number: Array) -> Values:
+    """log Σ exp(terms) over runs of columns, where the things that are summed over are not equally many for all.
+
+    `terms` has one axis, and `number` the length of each run, which is at least 1.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> np.exp(log_sum_runs(np.log([0.1, 0.2, 0.4]), np.array([2, 1]))).round(3).tolist()
+    [0.3, 0.4]
+    """
+    logs, starts = value_of(terms), number.cumsum() - number
+    top = np.maximum(np.maximum.reduceat(logs, starts), LOWEST)
+    posterior = np.exp(logs - np.repeat(top, number))
+    whole = np.add.reduceat(posterior, starts)
+    if not isinstance(terms, Traced):
+        return top + np.log(whole)
+    return _Runs(top + np.log(whole), terms, number, posterior / np.repeat(np.maximum(whole, 1), number))
+
+
+class _Runs(Traced):
+    __slots__ = ("number", "posterior", "source")
+
+    def __init__(self, value: Array, source: Traced, number: Array, posterior: Array) -> None:
+        super().__init__(value, source.tape)
+        self.source, self.number, self.posterior = source, number, posterior
+
+    def pull_back(self, adjoint: Array) -> None:
+        self.source.receive(np.repeat(adjoint, self.number) * self.posterior)
+
+    def _scores(self) -> tuple[Dense, Dense]:
+        """Those of the terms, and their posterior mean in each run."""
+        each = merge(self.source.jacobian, self.source.grid)
+        mean = np.add.reduceat(each.array * self.posterior, self.number.cumsum() - self.number, axis=-1)
+        return each, Dense(each.span, mean)
+
+    def _differentiate(self) -> Jacobian:
+        return {self._scores()[1]: 1.0} if self.source.jacobian else {}
+
+    def add_curvature(self, adjoint: Array, half: Array) -> None:
+        if self.source.jacobian:
+            each, mean = self._scores()
+            self._jacobian, apart = {mean: 1.0}, each.array[:, 0] - np.repeat(mean.array[:, 0], self.number, axis=-1)
+            half[each.span, each.span] += (apart * (np.repeat(adjoint / 2, self.number) * self.posterior)) @ apart.T
 
 
 def look_up(table: Values, paths: Paths, pool: Array) -> Values:

@@ -44,6 +44,7 @@ class NotTraceableError(TypeError, AttributeError):
 
 
 def value_of(x: Values) -> Any:
+    """The plain numbers of an array, for choices that need no derivative, such as where a sum may end."""
     return x.value if isinstance(x, Traced) else x
 
 

@@ -1,6 +1,15 @@
 """What is aliased, confounded, tied or on a boundary: one rule for each."""
 
-from cmrmodels.core.estimability._boundary import AT_LIMIT, EXTREME, cell_distances, distance, edge, steps, with_limits
+from cmrmodels.core.estimability._boundary import (
+    AT_LIMIT,
+    EXTREME,
+    boundary_sides,
+    cell_distances,
+    distance,
+    edge,
+    steps,
+    with_limits,
+)
 from cmrmodels.core.estimability._coefficients import STATUS_NAMES, Coefficients, aliases, wald_table
 from cmrmodels.core.estimability._structure import generic_point, null_space, with_empty_occasions
 from cmrmodels.core.estimability._ties import disagree, telling_ties
@@ -28,6 +37,7 @@ __all__ = [
     "Uncertainty",
     "aliases",
     "basis",
+    "boundary_sides",
     "cell_distances",
     "disagree",
     "distance",

@@ -5,6 +5,7 @@ from cmrmodels.core.likelihood._coordinates import Scaling, independent_columns
 from cmrmodels.core.likelihood._covariance import slopes
 from cmrmodels.core.likelihood._family import Family, HiddenChain, Quantity, Swap
 from cmrmodels.core.likelihood._fit_tests import (
+    CountsTest,
     DeathsTest,
     FindsTest,
     FitTest,
@@ -36,6 +37,7 @@ from cmrmodels.core.likelihood._time_unit import check_time_unit, time_unit_erro
 __all__ = [
     "NO_CHECKS",
     "Cases",
+    "CountsTest",
     "DeathsTest",
     "Effect",
     "Expansion",

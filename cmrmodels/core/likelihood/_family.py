@@ -30,12 +30,15 @@ class Quantity:
         As for a `Parameter`.
     scale : {"logit", "log", "identity"}
         The scale on which its interval is symmetric.
-    kind : {"rate", "total", "unit", "mean", "product"}
+    kind : {"rate", "total", "unit", "mean", "sum", "product"}
         A rate is reported for each combination of covariates. A total is added up over a group, and its function
         gets a third argument, the number of units that each pool stands for, in which it must be linear. A unit
-        quantity is a probability given the history, and its function gets the family's statistics. A mean is the
-        average of such a probability over the units. A product is over as many ``periods`` as newdata states, and its
-        function gives the logarithm of each period's factor.
+        quantity is given the history, and its function gets the family's statistics. A mean and a sum are those of a
+        unit quantity over the units. A product is over as many ``periods`` as newdata states, and its function gives
+        the logarithm of each period's factor.
+    variance : callable, optional
+        For a unit quantity or a sum that is a number of individuals: its variance given the history. Such a number is
+        never below the unit's largest count.
     at_least_seen : bool
         A total that cannot be below the number of units seen, and whose interval therefore is not.
     per_time : bool
@@ -48,15 +51,16 @@ class Quantity:
     level: Level = "occasion"
     span: Span = "all"
     scale: Literal["logit", "log", "identity"] = "logit"
-    kind: Literal["rate", "total", "unit", "mean", "product"] = "rate"
+    kind: Literal["rate", "total", "unit", "mean", "sum", "product"] = "rate"
     at_least_seen: bool = False
     per_time: bool = False
+    variance: Callable[..., Values] | None = None
     _settled: str = field(default="occasion", repr=False, compare=False)
 
     def __post_init__(self) -> None:
         settle_axes(self, "A Quantity")
         check_declared("A Quantity", "scale", self.scale, LINKS)
-        check_declared("A Quantity", "kind", self.kind, ["rate", "total", "unit", "mean", "product"])
+        check_declared("A Quantity", "kind", self.kind, ["rate", "total", "unit", "mean", "sum", "product"])
         if not callable(self.function):
             raise ModelError(f"A Quantity needs a function of theta and data, got {self.function!r}.")
 
@@ -129,6 +133,8 @@ class Family:
         What ``plot()`` shows; by default the first parameter.
     limit_meanings : mapping from parameter to str
         What it means for a fit to rest on each of the `limits`.
+    endless_meanings : mapping from parameter to str
+        What a warning and the summary say if the likelihood rises for ever as that parameter grows.
     """
 
     parameters: ClassVar[tuple[Parameter, ...]] = ()
@@ -145,6 +151,7 @@ class Family:
     headline: ClassVar[tuple[str, ...]] = ()
     default_plot: ClassVar[str | None] = None
     limit_meanings: ClassVar[Mapping[str, str]] = {}
+    endless_meanings: ClassVar[Mapping[str, str]] = {}
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
@@ -220,6 +227,10 @@ class Family:
 
     def check_covariates(self, of_units: dict[str, list[str]]) -> None:
         """Refuse or warn of a model, given the covariates of units in each parameter's formula."""
+
+    def typical_values(self, sample: CaptureHistories, freq: Array) -> dict[str, float]:
+        """Values in place of the table's `start`, for parameters whose scale is that of the data."""
+        return {}
 
     def start_values(self, totals: SufficientStatistics) -> dict[str, Array]:
         """Starting values in place of the table's, from the additive or pooled statistics of all units."""

@@ -71,10 +71,27 @@ class FrequencyTest(FitTest):
     method = "frequencies"
 
 
-class MacKenzieBaileyTest(FrequencyTest):
-    """The same on the detection histories within each season (MacKenzie & Bailey 2004)."""
+def _from_the_likelihood(theta: Theta, data: SufficientStatistics) -> None:
+    return None
 
+
+@dataclass(frozen=True)
+class MacKenzieBaileyTest(FrequencyTest):
+    """The same on the detection histories within each season (MacKenzie & Bailey 2004).
+
+    Without `presence`, or if that returns None, the expected counts come from the likelihood, for one season.
+    """
+
+    presence: Callable[[Theta, SufficientStatistics], Values] = _from_the_likelihood
     method = "mackenzie_bailey"
+
+
+@dataclass(frozen=True)
+class CountsTest(FitTest):
+    """Pearson's χ² on the counts at sites. ``expected(theta, data)`` gives the mean count at each visit."""
+
+    expected: Callable[[Theta, SufficientStatistics], Values]
+    method = "counts"
 
 
 @dataclass(frozen=True)

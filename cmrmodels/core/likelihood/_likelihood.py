@@ -224,10 +224,10 @@ class Likelihood:
     @cached_property
     def typical_predictors(self) -> dict[str, float]:
         """For each parameter, the linear predictor of an unremarkable value."""
-        typical = {}
+        typical, of_data = {}, self.family.typical_values(self.histories, self.freq)
         for name, predictor in self.layout.predictors.items():
             parameter, link = predictor.component.parameter, predictor.component.link
-            value = parameter.start
+            value = of_data.get(name, parameter.start)
             if parameter.per_time and parameter.kind != "real":
                 # Recruitment is the gap between two roots: of the growth over an average interval, and of survival.
                 root = 1 / self.mean_duration(parameter)

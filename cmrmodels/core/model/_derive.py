@@ -200,7 +200,7 @@ def _rate_grid(likelihood: Likelihood, predictors: dict[str, Predictor], axes: A
 
 
 def _posterior(likelihood: Likelihood, quantity: Quantity | None, statistics: Any) -> Callable[[Thetas, Array], Values]:
-    """A probability given each history, averaged over the latent classes; or without a quantity, that of each class."""
+    """A quantity given each history, averaged over the latent classes; or without a quantity, that of each class."""
 
     def function(thetas: Thetas, columns: Array) -> Values:
         data = statistics.pools(columns)
@@ -231,7 +231,31 @@ def _for_units(likelihood: Likelihood, quantity: Quantity | None) -> Computed:
     row, occasion = np.divmod(np.arange(len(case_of) * length), length)
     table, cells = tabulate(grid, list(grid), (occasion, row)), Cells(np.arange(len(row)), occasion, case_of[row])
     function = _posterior(likelihood, quantity, cases.data)
-    return Computed(likelihood, layout.predictors, cases.pool, function, cells, table, "logit", layout.classes)
+    scale = "logit" if quantity is None else quantity.scale
+
+    def build(function: Callable[[Thetas, Array], Values]) -> _Aggregate:
+        return _Aggregate(likelihood, layout.predictors, cases.pool, function, cells, table, scale, layout.classes)
+
+    target = build(function)
+    if quantity is not None and quantity.variance is not None:
+        target.floor, target.whole = _largest_counts(likelihood)[row], True
+        target.variance = build(_variance(likelihood, quantity, cases.data)).values
+    return target
+
+
+def _largest_counts(likelihood: Likelihood) -> Array:
+    return likelihood.histories.count.max(axis=0)[likelihood.history_of] * 1.0
+
+
+def _variance(likelihood: Likelihood, quantity: Quantity, statistics: Any) -> Callable[[Thetas, Array], Values]:
+    """That of a number given each history: within the latent classes, and between them."""
+    mean, within = quantity.function, quantity.variance
+    assert within is not None
+    first, second, own = (
+        _posterior(likelihood, replace(quantity, function=function), statistics)
+        for function in (mean, lambda *given: mean(*given) ** 2, within)
+    )
+    return lambda *given: own(*given) + (second(*given) - first(*given) ** 2 if len(given[0]) > 1 else 0)
 
 
 class _Aggregate(Computed):
@@ -277,7 +301,7 @@ def _aggregate(
     layout, data = likelihood.layout, likelihood.data
     grid = {key: layout.source.covariate(key) for key in _grouping(likelihood, quantity, axes, by, newdata)}
     full = likelihood.size_name is not None and quantity.kind == "total"
-    if quantity.kind == "mean":
+    if given_history := quantity.kind in ("mean", "sum"):
         cases, column_of = likelihood.distinct_histories(every_row=True)
         counts = (data.freq * (layout.windows.last >= 0))[None]
     else:
@@ -303,15 +327,19 @@ def _aggregate(
     def build(function: Callable[[Thetas, Array], Values], cells: Cells = cells) -> _Aggregate:
         return _Aggregate(likelihood, layout.predictors, pools, function, cells, table, quantity.scale, layout.classes)
 
-    if quantity.kind == "mean":
-        size = np.bincount(row, counts[0, column])
-        each = _posterior(likelihood, quantity, cases.data.pools(column_of[rows]))
-        shares = replace(cells, weight=counts[0, column] / size[row])
-        target = build(each, shares)
-        target.lognormal = True
-        target.floor = build(lambda *a: each(*a) > 1 - 1e-12, shares).values(likelihood.typical)
-        target.width = np.where(target.floor > 1 - 1e-12, 0, 1 - target.floor)
-        target.variance = lambda z: build(lambda *a: (x := each(*a)) * (1 - x), shares).values(z) / size
+    if given_history:
+        size = np.bincount(row, counts[0, column]) if quantity.kind == "mean" else np.ones(len(table))
+        each = _posterior(likelihood, quantity, statistics := cases.data.pools(column_of[rows]))
+        target = build(each, shares := replace(cells, weight=counts[0, column] / size[row]))
+        if quantity.variance is not None:
+            spread = build(_variance(likelihood, quantity, statistics), shares)
+            target.floor = np.bincount(row, shares.weight * _largest_counts(likelihood)[rows[column]])
+            target.lognormal, target.variance = True, lambda z: spread.values(z) / size
+        elif quantity.scale == "logit":
+            target.lognormal = True
+            target.floor = build(lambda *a: each(*a) > 1 - 1e-12, shares).values(likelihood.typical)
+            target.width = np.where(target.floor > 1 - 1e-12, 0, 1 - target.floor)
+            target.variance = lambda z: build(lambda *a: (x := each(*a)) * (1 - x), shares).values(z) / size
         return target
     # A unit that nobody looked for in a season adds nothing to it, but a whole group that was not has no total.
     in_group = np.array([np.bincount(group, season)[group] for season in counts])

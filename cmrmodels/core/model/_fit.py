@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from cmrmodels._util import Array, check_alpha
-from cmrmodels.core.estimability import INESTIMABLE, Coefficients, Uncertainty, with_empty_occasions
+from cmrmodels.core.estimability import INESTIMABLE, Coefficients, Uncertainty, boundary_sides, with_empty_occasions
 from cmrmodels.core.likelihood import Likelihood, is_precise, slopes
 from cmrmodels.core.model._estimate import Estimate
 from cmrmodels.core.model._marginal import Variances
@@ -97,6 +97,18 @@ class Fit:
             if likelihood.limits is not None and likelihood.limits.value(z) == -np.inf:
                 raise ModelError("The random effects that were drawn take a parameter beyond its limits.")
         return z
+
+
+def endless_notes(likelihood: Likelihood, estimate: Estimate) -> list[str]:
+    """What the family says of each parameter that has run to infinity."""
+    meanings, samples = likelihood.family.endless_meanings, likelihood.coordinates.samples
+    if not meanings.keys() & samples.keys():
+        return []
+    rising = boundary_sides(likelihood, estimate.z, estimate.uncertainty) > 0
+    notes = []
+    for name in (name for name in meanings if name in samples and rising[samples[name]].any()):
+        notes.append(("" if rising[samples[name]].all() else "For some of the units: ") + meanings[name])
+    return notes
 
 
 def rough_laplace(estimate: Estimate) -> str | None:

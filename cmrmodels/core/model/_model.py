@@ -13,7 +13,7 @@ from cmrmodels._util import Array, Seed, listing, suggest, warn
 from cmrmodels.core.likelihood import Family, Likelihood, Simulator
 from cmrmodels.core.model._coefficient_results import OWN_COVARIANCE, refuse
 from cmrmodels.core.model._estimate import estimate
-from cmrmodels.core.model._fit import rough_integrals, rough_laplace
+from cmrmodels.core.model._fit import endless_notes, rough_integrals, rough_laplace
 from cmrmodels.core.model._results import Results, fit_of
 from cmrmodels.core.model._workflow import Sampling
 from cmrmodels.data import (
@@ -321,6 +321,8 @@ class Model(Sampling, Family):
             )
         if rough := rough_integrals(self._likelihood, fit_of(results).z) or rough_laplace(fit_of(results).estimate):
             warnings.warn(rough, ConvergenceWarning, stacklevel=2)
+        for note in endless_notes(self._likelihood, fit_of(results).estimate):
+            warn(note, CMRWarning)
         return results
 
     def __repr__(self) -> str:

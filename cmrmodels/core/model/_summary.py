@@ -9,8 +9,8 @@ import pandas as pd
 
 from cmrmodels._util import Array, listing, plain
 from cmrmodels.core.estimability import aliases
-from cmrmodels.core.likelihood import Likelihood, has_invisible_class, swap_notes
-from cmrmodels.core.model._fit import rough_integrals, rough_laplace
+from cmrmodels.core.likelihood import Likelihood, has_invisible_class, has_swaps, swap_notes
+from cmrmodels.core.model._fit import endless_notes, rough_integrals, rough_laplace
 from cmrmodels.core.model._predict import parameter_target
 from cmrmodels.core.model._text import Summary
 from cmrmodels.core.optimize import SAME_HEIGHT
@@ -150,6 +150,7 @@ def _fit_notes(results: "Results") -> Iterator[str]:
             "The fit did not reach a maximum, so none of these numbers can be trusted. Try a larger maxiter or "
             "more restarts."
         )
+    yield from endless_notes(model._likelihood, found)
     if found.hits < min(found.starts, 2):
         yield (
             f"Only one of {found.starts} starting points reached this maximum. Try fit(restarts=200) for a higher one."
@@ -161,7 +162,12 @@ def _fit_notes(results: "Results") -> Iterator[str]:
             "error is valid at such a step, so none is given, and predict() gives profile intervals. Leave the "
             "covariate out, or use sample(), which keeps slopes finite."
         )
-    if found.passed_over > SAME_HEIGHT:
+    if found.passed_over > SAME_HEIGHT and has_swaps(model._likelihood):
+        yield (
+            f"The log-likelihood is {found.passed_over:.3g} higher at a maximum that was passed over, because its "
+            "labels break the model's convention, or because a parameter jumps onto a boundary along a covariate."
+        )
+    elif found.passed_over > SAME_HEIGHT:
         yield (
             f"This is the highest regular maximum that was found. The log-likelihood is {found.passed_over:.3g} higher "
             "at a step, where a parameter jumps onto a boundary along a covariate. Steps fit sparse data by chance, "

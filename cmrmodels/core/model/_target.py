@@ -60,6 +60,8 @@ class Target:
     linear = False
     # The number never seen can have a standard error far above itself. Chao's (1987) interval then stays sensible.
     lognormal = False
+    # It is a small number of individuals, whose interval has whole numbers for its ends.
+    whole = False
 
     def values(self, z: Array) -> Array:
         raise NotImplementedError
@@ -124,6 +126,8 @@ def report(target: Target, z: Array, uncertainty: Uncertainty, alpha: float, c_h
         se = np.sqrt(se**2 + np.where(slope**2 > 0, c_hat * target.extra_variance(z) / slope**2, 0))
         spread = np.sqrt(np.log1p(se**2)) if target.lognormal else se
         ends = _interval(link, eta, spread * special.ndtri(1 - alpha / 2), low, high)
+        if target.whole:
+            ends = _whole_interval(inner, se * slope, alpha)
         side = edge(target.distance(eta)) * (status == BOUNDARY)
         inner = np.select([side > 0, side < 0], [high, low], inner)
         outside = ~np.isfinite(inner) | (inner < low - _ROUNDING) | (inner > high + _ROUNDING)
@@ -195,6 +199,15 @@ def _assess(target: Target, z: Array, uncertainty: Uncertainty) -> tuple[Array, 
             own[disagree(distances(block), distances(other))] = INESTIMABLE
         status[rows] = own
     return eta, np.where(status == ESTIMABLE, se, np.nan), status, constant
+
+
+def _whole_interval(mean: Array, sd: Array, alpha: float) -> tuple[Array, Array]:
+    """From the gamma distribution that has this mean and variance once it is rounded down."""
+    centre, variance = mean + 0.5, np.maximum(sd * sd - 1 / 12, sd * sd / 2) + 1e-12
+    lower, upper = (
+        special.gammaincinv(centre**2 / variance, q) * variance / centre for q in (alpha / 2, 1 - alpha / 2)
+    )
+    return np.minimum(np.floor(lower), np.floor(mean)), np.maximum(np.floor(upper), np.ceil(mean - _ROUNDING))
 
 
 def _interval(link: Link, eta: Array, half: Array, low: float, high: float) -> tuple[Array, Array]:

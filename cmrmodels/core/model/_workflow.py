@@ -87,6 +87,27 @@ class Workflow:
 
         return residuals(cast("Results", self))
 
+    def quantile_residuals(self, by: str = "site", *, n_sim: int = 1000, seed: Seed = 0) -> pd.DataFrame:
+        """Randomised quantile residuals of repeated visits, which are standard normal if the model is right.
+
+        Parameters
+        ----------
+        by : {"site", "visit"}
+            For each site's total of counts or detections, or for each visit. Only the first are independent.
+        n_sim : int
+            The number of data sets that each count is ranked among, simulated from the estimates.
+        seed
+            Of those, and of the order among ties.
+
+        Returns
+        -------
+        DataFrame
+            ``unit``, perhaps ``time``, then ``observed``, ``expected`` and ``residual``.
+        """
+        from cmrmodels.inference.gof import quantile_residuals
+
+        return quantile_residuals(self._fit, by, n_sim, seed)
+
     def bootstrap(
         self, n_boot: int = 1000, *, method: str = "parametric", seed: Seed = None, n_jobs: int = 1
     ) -> "Bootstrap":

@@ -12,6 +12,7 @@ from cmrmodels.core.model import Results, fit_of
 from cmrmodels.exceptions import DataError, ModelError
 from cmrmodels.inference.gof._bootstrap import Options
 from cmrmodels.inference.gof._cells import followed_to_the_end, offered_tests
+from cmrmodels.inference.gof._counts import count_cells, counts
 from cmrmodels.inference.gof._deaths import death_cells, deaths
 from cmrmodels.inference.gof._finds import finds
 from cmrmodels.inference.gof._general import bootstrap_deviance, deviance, deviance_at, fletcher
@@ -26,6 +27,7 @@ from cmrmodels.inference.replicates import check_count
 # The tests that look at the data alone, and not at the estimates.
 _OF_DATA = {"release": release, "multistate": multistate}
 _ON_CELLS = {
+    "counts": counts,
     "deaths": deaths,
     "recovery": recovery,
     "mackenzie_bailey": mackenzie_bailey,
@@ -36,6 +38,7 @@ _ON_CELLS = {
 }
 # The cells in which each test's residuals are tabulated.
 _CELLS = {
+    "counts": count_cells,
     "deaths": death_cells,
     "release": marray_cells,
     "recovery": recovery_cells,

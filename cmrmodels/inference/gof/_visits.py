@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special, stats
 
 from cmrmodels._util import Array
-from cmrmodels.core.likelihood import FrequencyTest, Likelihood, removal_rates
-from cmrmodels.data import group_rows, pack_rows, to_strings
+from cmrmodels.core.likelihood import Cases, FrequencyTest, Likelihood, removal_rates
+from cmrmodels.data import distinct_patterns, group_rows, pack_rows, to_strings
+from cmrmodels.exceptions import ModelError
 from cmrmodels.inference.gof._cells import Cells, by_class, declared
 
 OTHERS = "(others)"
@@ -30,6 +31,8 @@ def _seasons(likelihood: Likelihood, z: Array) -> Iterator[tuple[slice, list[_Cl
     thetas, shares = by_class(likelihood, z)
     sample, seasonal = likelihood.histories, likelihood.family.seasonal
     psi = [declared(likelihood, FrequencyTest).presence(theta, likelihood.by_pool) for theta in thetas]
+    if psi[0] is None:
+        raise ModelError("These expected counts are for one chance of detection at occupied sites. Use gof().")
     for s, visits in enumerate(sample.seasons if seasonal else [slice(None)]):
         classes = zip(shares * likelihood.layout.size, psi, thetas, strict=True)
         yield visits, [_Class(n * o[s], n * (1 - o[s]), own["p"][visits], own["c"][visits]) for n, o, own in classes]
@@ -50,28 +53,35 @@ def mackenzie_bailey_cells(likelihood: Likelihood, z: Array) -> Cells:
     A cohort is the sites that had the same visits. The cell of the others adds to χ² exactly what they would add one
     by one, so they need not be listed. Counts of successes have a cell for each count in place of each history.
     """
-    layout, sample = likelihood.layout, likelihood.histories
+    layout, sample, alphabet = likelihood.layout, likelihood.histories, likelihood.data.alphabet
     pool_history, counts = likelihood.history_of[layout.row_of], is_counts(likelihood)
-    found = []
-    for s, (visits, classes) in enumerate(_seasons(likelihood, z)):
+    found, theta = [], likelihood.batch(np.zeros(1, int), once=True).thetas(z)[0]
+    general = declared(likelihood, FrequencyTest).presence(theta, likelihood.by_pool.pools(np.zeros(1, int))) is None
+    for s, (visits, classes) in enumerate([(slice(None), [])] if general else _seasons(likelihood, z)):
         symbols = sample.symbols[visits].T
-        seen, surveyed = symbols == 1, sample.surveyed[visits].T
+        seen, surveyed = symbols > 0, sample.surveyed[visits].T
         cohort, examples = group_rows(pack_rows(surveyed), len(symbols))
-        outcome, firsts = group_rows([cohort, *([seen.sum(axis=1)] if counts else pack_rows(seen))], len(symbols))
+        outcome, firsts = group_rows(
+            [cohort, seen.sum(axis=1) if counts else distinct_patterns(symbols)[1]], len(symbols)
+        )
         tally = np.bincount(outcome, likelihood.freq)
         for example, own, pools in zip(examples, _members(cohort[firsts]), _members(cohort[pool_history]), strict=True):
             made, own = surveyed[example], own[tally[own] > 0]
             if not made.any() or not len(own):
                 continue
             y = seen[firsts[own]][:, made]
-            order = np.argsort(y.sum(axis=1)) if counts else np.lexsort(y.T[::-1])
+            order = np.argsort(y.sum(axis=1)) if counts else np.lexsort(symbols[firsts[own]].T[::-1])
             y, own, mean = y[order], own[order], _binomial if counts else _by_history
-            expected = sum(
-                mean(y, c.present[pools], c.p[:, pools][made], c.c[:, pools][made])
-                + c.absent[pools].sum() * ~y.any(axis=1)
-                for c in classes
+            expected = (
+                _from_likelihood(likelihood, z, firsts[own], pools)
+                if general
+                else sum(
+                    mean(y, c.present[pools], c.p[:, pools][made], c.c[:, pools][made])
+                    + c.absent[pools].sum() * ~y.any(axis=1)
+                    for c in classes
+                )
             )
-            if len(own) < (int(made.sum()) + 1 if counts else 2 ** int(made.sum())):
+            if len(own) < (int(made.sum()) + 1 if counts else len(alphabet) ** int(made.sum())):
                 rest = max(tally[own].sum() - np.sum(expected), 0)
                 found.append((s, np.r_[tally[own], 0], np.r_[expected, rest], made, symbols[firsts[own]]))
             else:
@@ -81,7 +91,7 @@ def mackenzie_bailey_cells(likelihood: Likelihood, z: Array) -> Cells:
     season = np.repeat(seasons, sizes)
 
     def labels() -> pd.DataFrame:
-        outcomes = [((own == 1).sum(axis=1) if counts else to_strings(own)).tolist() for own in histories]
+        outcomes = [((own == 1).sum(axis=1) if counts else to_strings(own, alphabet)).tolist() for own in histories]
         outcome = np.array(
             [n for own, size in zip(outcomes, sizes, strict=True) for n in [*own, OTHERS][:size]], object
         )
@@ -90,6 +100,23 @@ def mackenzie_bailey_cells(likelihood: Likelihood, z: Array) -> Cells:
         return _with_seasons(likelihood, season, {names[0]: np.repeat(cohorts, sizes), names[1]: outcome})
 
     return Cells(season, np.concatenate(observed), np.concatenate(means), labels)
+
+
+def _from_likelihood(likelihood: Likelihood, z: Array, histories: Array, pools: Array) -> Array:
+    """How many of the units of these pools are expected to have each of these histories."""
+    expected, step = np.zeros(len(histories)), max(_CHUNK // 20 // len(histories), 1)
+    for own in np.split(pools, range(step, len(pools), step)):
+        data = likelihood.by_history.pools(np.tile(histories, len(own)))
+        parts = likelihood.parts(
+            Cases(np.repeat(own, len(histories)), data, np.ones(len(own) * len(histories))), once=True
+        )
+        expected += likelihood.layout.size[own] @ np.exp(np.concatenate([p.values(z) for p in parts])).reshape(
+            len(own), -1
+        )
+    sample = likelihood.histories.units(histories)
+    return expected * (
+        special.comb(sample.surveyed.sum(axis=0), sample.seen.sum(axis=0)) if is_counts(likelihood) else 1
+    )
 
 
 def _members(codes: Array) -> list[Array]:

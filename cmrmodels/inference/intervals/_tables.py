@@ -84,6 +84,9 @@ def rows_to_profile(results: Results, target: Target, table: pd.DataFrame, inter
         return varying
     if interval == "wald" or not can_profile(results) or not varying.any():
         return np.zeros(len(table), bool)
+    if target.whole and fit.estimate.variances is None:
+        # Most of the doubt about one site's number is that of its own counts, which no profile has.
+        return varying & np.isnan(se)
     if fit.estimate.variances is not None:
         # Wald's intervals allow for not knowing the variances, and a profile less well. It serves for boundaries.
         rows = np.flatnonzero(wanted := varying & np.isnan(se))

@@ -110,7 +110,7 @@ def _targets(fits: Mapping[str, Results], name: str, newdata: Any, by: Any, deri
 
 def _adds_up(likelihood: Likelihood, name: str) -> bool:
     quantity = likelihood.family.quantities.get(name)
-    return quantity is not None and quantity.kind in ("total", "mean")
+    return quantity is not None and quantity.kind in ("total", "mean", "sum")
 
 
 def average_quantity(
