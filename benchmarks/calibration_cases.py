@@ -226,6 +226,43 @@ def nests(rng: Rng, size: int = 150) -> tuple[Any, Truths]:
     return cmr.Fates.from_nests(table), {"phi": expit(3.3 + 0.4 * X), "nest_success": expit(3.3 + 0.4 * X) ** 30}
 
 
+def counted(
+    rng: Rng,
+    n: int = 150,
+    visits: int = 4,
+    p: float = 0.5,
+    size: float = np.inf,
+    psi: float = 1,
+    presence: bool = False,
+) -> tuple[Any, Truths]:
+    """Mean abundance is 2 where x is 0. It is negative binomial if `size` is finite. Some visits are missed."""
+    x = rng.normal(size=n)
+    mean = 2 * np.exp(0.5 * x) * (rng.random(n) < psi) * (rng.gamma(size, 1 / size, n) if size < np.inf else 1)
+    counts = rng.binomial((present := rng.poisson(mean))[:, None], p, (n, visits))
+    made = (rng.random(counts.shape) >= 0.1) | (np.arange(visits) == 0)
+    data = cmr.Counts(
+        pd.DataFrame(np.where(made, counts, np.nan)).add_prefix("y").assign(x=x), [*map("y{}".format, range(visits))]
+    )
+    truths = {"lambda": 2 * np.exp(0.5 * X), "p": p, "r": p, "dispersion": size, "psi": psi}
+    return data.presence() if presence else data, truths | {"N": present, "total": present.sum()}
+
+
+def site_states(rng: Rng, n: int = 200) -> tuple[Any, Truths]:
+    """Five visits. 70% of the sites are occupied, and half of those are in the higher state."""
+    state, p = rng.choice(3, (n, 1), p=[0.3, 0.35, 0.35]), np.array([0, 0.4, 0.6])
+    seen = (rng.random((n, 5)) < p[state]) * (1 + ((state == 2) & (rng.random((n, 5)) < 0.6)))
+    truths = {"psi": 0.7, "R": 0.5, "p": p[1:], "delta": 0.6, "state_occupancy": [0.35, 0.35]}
+    return cmr.Histories(seen.astype(str), states=["1", "2"]), truths
+
+
+def mistaken(rng: Rng, n: int = 250, certain: float = 0.0) -> tuple[Any, Truths]:
+    """Seven visits, of which one in ten records the species at an empty site."""
+    occupied = rng.random((n, 1)) < 0.5
+    seen = (rng.random((n, 7)) < np.where(occupied, 0.6, 0.1)) * (1 + (occupied & (rng.random((n, 7)) < certain)))
+    truths = {"psi": 0.5, "p": 0.6, "fp": 0.1, "certain": certain, "share_occupied": occupied.mean()}
+    return cmr.Histories(seen.astype(str), states=["1", "2"] if certain else None), truths
+
+
 @dataclass(frozen=True)
 class Case:
     """A study and its true model. The name starts with that of the family.
@@ -319,4 +356,26 @@ CASES = [
     Case("LiveDead", "phi ~ time, p ~ 1, r ~ 1, fidelity ~ 1", live_and_dead, ["phi", "p", "r", "fidelity"]),
     Case("KnownFate", "phi ~ time", collars, ["phi", "survival_curve"]),
     Case("NestSurvival", "phi ~ x", nests, ["phi", "nest_success"]),
+    Case("NMixture, Poisson", "lambda ~ x", counted, ["lambda", "p", "N", "total"]),
+    Case(
+        "NMixture, negative binomial",
+        "lambda ~ x, dispersion ~ 1",
+        partial(counted, size=2),
+        ["lambda", "p", "dispersion", "N", "total"],
+    ),
+    Case(
+        "NMixture, zero-inflated",
+        "lambda ~ x, psi ~ 1",
+        partial(counted, psi=0.7),
+        ["lambda", "p", "psi", "N", "total"],
+    ),
+    Case(
+        "RoyleNichols",
+        "lambda ~ x",
+        partial(counted, n=200, visits=5, p=0.25, presence=True),
+        ["lambda", "r", "N", "total"],
+    ),
+    Case("MultistateOccupancy", "p ~ state", site_states, ["psi", "R", "p", "delta", "state_occupancy"]),
+    Case("Occupancy, false positives", "fp ~ 1", mistaken, [*OCCUPANCY, "fp"]),
+    Case("Occupancy, certain", "fp ~ 1, certain ~ 1", partial(mistaken, certain=0.3), [*OCCUPANCY, "fp", "certain"]),
 ]

@@ -9,6 +9,9 @@ import pandas as pd
 from cmrmodels._util import check_alpha
 from cmrmodels.classic._text import p_text, report, table_text
 
+# A longer table of cells is cut down in the summary.
+_MOST_ROWS, _SHOWN = 40, 15
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class GofTest:
@@ -60,8 +63,11 @@ class GofTest:
     def summary(self, *, alpha: float = 0.05) -> str:
         """The test, its table, and what the outcome at level `alpha` means."""
         check_alpha(alpha)
-        table = [table_text(self.table)] if len(self.table) else []
-        return report([repr(self), *table], [self._verdict(alpha), *self.notes])
+        table, notes = self.table, [self._verdict(alpha), *self.notes]
+        if len(table) > _MOST_ROWS and {"observed", "statistic"} <= set(table):
+            notes.insert(0, f"These {_SHOWN} of the {len(table):,} rows of .table add most to the statistic.")
+            table = table.nlargest(_SHOWN, "statistic")
+        return report([repr(self), *[table_text(table)] * bool(len(table))], notes)
 
     def plot(self, *, figure: Any = None) -> Any:
         """Plot the test of finds, which is that of `BirthDeath`. See `cmrmodels.plots.goodness_of_fit`."""

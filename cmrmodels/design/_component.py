@@ -35,6 +35,9 @@ class Component:
     opens: Array
     # It is read only where somebody looked.
     needs_survey: bool
+    # The most occasions, and the most things counted, that tell of one unit's value of it.
+    trials: int
+    counted: int
 
     @property
     def name(self) -> str:
@@ -167,7 +170,10 @@ def make_component(
     axes = replace(axes, classes=classes if by_class else 1, by_seen=by_seen, by_seen_last="response" in kinds.values())
     needs_survey = parameter.detection or source.data.kind == "known fates"
     opens = source.opens(axes.occasion)
-    return Component(parameter, axes, _link(parameter, link), terms, rules, kinds, opens, needs_survey)
+    data = source.data
+    trials = data.n_occasions if parameter.kind == "positive" else len(axes.times)
+    counted = int(np.maximum(data.patterns, 0).sum(axis=1).max()) if data.holds_counts else 0
+    return Component(parameter, axes, _link(parameter, link), terms, rules, kinds, opens, needs_survey, trials, counted)
 
 
 def _objection(parameter: Parameter, variable: str, kind: Kind, source: Source, follows_units: bool) -> str | None:

@@ -46,8 +46,10 @@ def unit_parameters(components: list[Component], source: Source, classes: int) -
             source.data.need_whole_histories(f"(1 | unit) in the formula for {name}")
         if component.parameter.kind == "size":
             raise ModelError(f"{name} counts units, so it cannot differ between them. Leave (1 | unit) out of it.")
-        if source.data.holds_counts:
-            raise ModelError("(1 | unit) is for histories of encounters, not for counts.")
+        if source.data.kind == "finds":
+            raise ModelError(
+                "(1 | unit) is not offered for finds. The parameter 'spread' lets taxa differ in sampling."
+            )
         if not (component.link.open and component.is_bounded):
             raise ModelError(f"With the {component.link.name} link, (1 | unit) would take {name} beyond its range.")
     meaning = "standard deviation between units"

@@ -200,6 +200,10 @@ NEW_IN_2 = {
     "live_dead": lambda: _fit(cmr.LiveDead, "phi ~ sex", datasets.ringed_gulls(20, 4)),
     "known_fate": lambda: _fit(cmr.KnownFate, "phi ~ snow", datasets.collared_deer(40)),
     "nests": lambda: _fit(cmr.NestSurvival, "phi ~ Age", datasets.duck_nests(25)),
+    "n_mixture": lambda: _fit(cmr.NMixture, "lambda ~ forest, p ~ wind, psi ~ 1", datasets.point_counts(40)),
+    "royle_nichols": lambda: _fit(cmr.RoyleNichols, "lambda ~ forest", datasets.point_counts(60).presence()),
+    "site_states": lambda: _fit(cmr.MultistateOccupancy, "p ~ state", datasets.territories(60)),
+    "false_positives": lambda: _fit(cmr.Occupancy, "fp ~ 1, certain ~ 1", datasets.territories(60)),
     "posterior": _posterior,
     "posterior_of_units": _posterior_of_units,
 }

@@ -18,13 +18,14 @@ from cmrmodels.design import Component
 _REACH, _STEP = 6.0, 1.1
 # The most nodes on each side of 0, for one term and for each of two.
 _MOST = {1: 80, 2: 20}
-# The most information that one trial holds on its linear predictor: with the logit, and with any other link.
+# The most information that one trial holds on its linear predictor: with the logit, and with any other link. Each
+# thing that is counted adds up to 1.
 _LOGIT, _OTHER = 0.25, 0.65
 
 
 def _wanted(component: Component, sd: float) -> float:
     # Two more trials allow for the poles of the link's inverse, which matter in short histories.
-    information = (len(component.axes.times) + 2) * (_LOGIT if component.link.name == "logit" else _OTHER)
+    information = (component.trials + 2) * (_LOGIT if component.link.name == "logit" else _OTHER) + component.counted
     return float(np.ceil(_REACH / _STEP * np.hypot(1, sd * np.sqrt(information))))
 
 

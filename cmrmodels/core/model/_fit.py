@@ -129,5 +129,5 @@ def rough_integrals(likelihood: Likelihood, z: Array) -> str | None:
         return None
     return (
         f"The standard deviation between units, {max(sds):.3g}, is too large to be integrated precisely, so these "
-        "numbers are rough. The units fall into kinds, for which the term 'mixture' is the better model."
+        "numbers are rough. Use the term 'mixture', for units that fall into kinds, or 'dispersion' for large counts."
     )
