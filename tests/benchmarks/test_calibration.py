@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-import cmrmodels as cmr
+from cmrmodels.families import REGISTRY
 
 
 @pytest.fixture
@@ -23,8 +23,8 @@ def test_every_case_runs(study, capsys):
     assert f"In all: {2 * len(study.CASES)} fits, 0 did not converge" in printed
     assert {"profile", "wald", "bootstrap"} <= set(printed.split())
     families = {case.name.split(",")[0] for case in study.CASES}
-    assert len(families) == 9
-    assert all(issubclass(getattr(cmr, name), cmr.Model) for name in families)
+    # BirthDeath has a study of its own.
+    assert families == REGISTRY.keys() - {"BirthDeath"}
 
 
 def test_a_case_can_be_judged_by_the_bootstrap(study):

@@ -119,7 +119,7 @@ def test_no_file_is_replaced_unasked(run, option):
         ("fit CSJ phi~1 taxa.csv", 1, "Did you mean 'CJS'"),
         ("fit CJS phi~1 absent.csv", 1, "absent.csv: No such file"),
         ("fit CJS phi~1 stages.csv", 1, "--rank genus reads fossil occurrences"),
-        ("fit BandRecovery phi~1 taxa.csv", 1, "every family but BandRecovery"),
+        ("fit BandRecovery phi~1 taxa.csv", 1, "the families of live encounters"),
         ("fit RobustDesign phi~1 taxa.csv", 1, "seasons= is --seasons"),
         ("fit CJS phi~1 taxa.csv --times stage", 1, "There is no --time-data"),
         ("fit CJS phi~1 taxa.csv --bins epoch", 1, "--bins needs --rank"),
@@ -169,7 +169,7 @@ def test_marks_files(run, shared):
         4,
         5,
     ]
-    for name, message in {"MSJS.inp": "multistate", "brownadt.inp": "the family BandRecovery"}.items():
+    for name, message in {"MSJS.inp": "Use Multistate", "brownadt.inp": "the family BandRecovery"}.items():
         status, _, err = run(f"fit CJS phi~1 {inputs}/{name}")
         assert status == 1 and message in err
 

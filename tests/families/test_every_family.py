@@ -26,6 +26,8 @@ class Kit:
     by_time: str
     rest: str = ""
     arguments: list = field(default_factory=list)
+    # The derived quantities that have no value in this form of the model.
+    undefined: tuple = ()
 
 
 def fossils():
@@ -46,7 +48,9 @@ KITS = {
     "Closed": Kit(lambda: datasets.closed_trapping(150, 5), "p", "p"),
     "Occupancy": Kit(lambda: datasets.site_visits(150, 5), "p", "p"),
     "DynamicOccupancy": Kit(lambda: datasets.site_seasons(100, 3), "p", "gamma"),
-    "RobustDesign": Kit(lambda: datasets.robust_trapping(100, 3, 3), "phi", "p", "leave ~ 1"),
+    "RobustDesign": Kit(
+        lambda: datasets.robust_trapping(100, 3, 3), "phi", "p", "leave ~ 1", undefined=("gross_births",)
+    ),
     "Multistate": Kit(lambda: datasets.colonies(200, 4), "phi", "p", "psi ~ state"),
     "LiveDead": Kit(lambda: datasets.ringed_gulls(50, 5), "phi", "r"),
     "KnownFate": Kit(lambda: datasets.collared_deer(150, 12), "phi", "phi"),
@@ -67,8 +71,9 @@ def data_of(name):
     size, times = len(held), held.n_occasions
     units = pd.DataFrame({"u": rng.normal(size=size), "g": rng.choice(["a", "b"], size)})
     units = units.assign(flock=rng.choice(list("ABCDEF"), size), twice=2 * units["u"])
-    varying = {"v": pd.DataFrame(rng.normal(size=(size, times)))}
-    time_data = pd.DataFrame({"w": rng.normal(size=times)}, held.times)
+    period = slice(None) if held.season_of is None or name == "Spatial" else held.season_of
+    time_data = pd.DataFrame({"w": rng.normal(size=times)[period]}, held.times)
+    varying = {"v": pd.DataFrame(rng.normal(size=(size, times))[:, period])}
     return with_contents(data, replace(held, units=units, varying=varying, time_data=time_data))
 
 
@@ -89,6 +94,10 @@ def newdata_for(res, quantity):
     return {"periods": 3} if res.model.quantities[quantity].kind == "product" else None
 
 
+def defined(name, res):
+    return [quantity for quantity in res.derived_names if quantity not in KITS[name].undefined]
+
+
 def test_every_family_has_a_kit():
     assert KITS.keys() == REGISTRY.keys()
 
@@ -106,6 +115,20 @@ def test_covariates_of_units_of_times_and_of_both(name):
     )
     change = (res.model.score(at + step) - res.model.score(at - step)) / 2
     assert res.model.hessian(at) @ step == pytest.approx(change, rel=1e-4, abs=1e-9)
+
+
+@every_family
+@pytest.mark.parametrize("sign", [1, -1])
+def test_slopes_survive_the_rounding_of_a_probability(name, sign):
+    """Far out, each failure of a certain event costs one unit of log-likelihood for each unit of the logit."""
+    res = fit(name)
+    model = res.model
+    for param in (own.name for own in model.parameters if own.kind == "probability" and own.name in model.formulas):
+        near, far = ({**res.params, f"{param}.Intercept": sign * eta} for eta in (40, 45))
+        slope = (model.loglike(far) - model.loglike(near)) / (sign * 5)
+        assert np.isfinite(slope), param
+        score = model.score(far)[model.param_names.index(f"{param}.Intercept")]
+        assert score == pytest.approx(slope, rel=1e-3, abs=1e-6), param
 
 
 @every_family
@@ -161,7 +184,7 @@ def test_fixed_values_and_links(name):
 def test_every_table_has_estimates_within_their_intervals(name):
     res = fit(name, "g")
     tables = [res.predict(param) for param in res.model.formulas]
-    tables += [res.derived(own, newdata_for(res, own), interval="wald") for own in res.derived_names]
+    tables += [res.derived(own, newdata_for(res, own), interval="wald") for own in defined(name, res)]
     for table in [*tables, res.profile(KITS[name].by_unit), res.predict_units(KITS[name].by_unit)]:
         known = table.dropna(subset=["lower"])
         assert len(known)
@@ -174,7 +197,7 @@ def test_model_sets(name):
     assert fits.table()["weight"].sum() == pytest.approx(1)
     averaged, own = fits.predict(KITS[name].by_unit), fit(name, "g").predict(KITS[name].by_unit)
     assert 0 < np.ptp(averaged["estimate"]) < np.ptp(own["estimate"])
-    for quantity in fits.best.derived_names:
+    for quantity in defined(name, fits.best):
         assert fits.derived(quantity, newdata_for(fits.best, quantity), interval="wald")["estimate"].notna().any()
     assert len(fit(name, "g").drop1())
 

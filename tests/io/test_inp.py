@@ -62,8 +62,10 @@ def test_real_known_fate_file(shared):
 
 @pytest.mark.parametrize("name", ["mssurv", "MSJS"])
 def test_real_multistate_files(shared, name):
-    with pytest.raises(DataError, match="line 2: these are multistate histories"):
-        cmr.read_histories(shared / "inputs" / f"{name}.inp")
+    data = cmr.read_histories(shared / "inputs" / f"{name}.inp")
+    with pytest.raises(DataError, match="Use Multistate"):
+        cmr.CJS.from_formula("phi ~ 1", data)
+    assert cmr.Multistate.from_formula("phi ~ 1", data).fit().converged
 
 
 CLEAN = "0110 2 0 1.5;\n1.01 0 -1 20.25;\n"

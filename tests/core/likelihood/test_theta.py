@@ -9,7 +9,6 @@ from scipy import special
 import cmrmodels as cmr
 from cmrmodels.core.likelihood._theta import Linked, Logit
 from cmrmodels.design import LINKS
-from cmrmodels.families import REGISTRY
 
 ETA = np.array([[-800.0, -60, -7, 0.3, 7, 60, 250]])
 LOGS = {
@@ -29,8 +28,21 @@ def test_logarithms_are_not_those_of_a_rounded_probability(link):
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-@pytest.mark.parametrize("family", [name for name in REGISTRY if name != "BirthDeath"])  # That has rates instead.
-def test_every_family_keeps_its_slope_beyond_the_rounding_of_a_probability(family, sign):
+@pytest.mark.parametrize(
+    "family",
+    [
+        "CJS",
+        "Seniority",
+        "Pradel",
+        "JollySeber",
+        "BandRecovery",
+        "Occupancy",
+        "DynamicOccupancy",
+        "Closed",
+        "RobustDesign",
+    ],
+)
+def test_slopes_survive_rounding_with_gaps_and_removals(family, sign):
     """Far out, each failure of a certain event costs one unit of log-likelihood for each unit of the logit."""
     formula = "r ~ 1" if family == "BandRecovery" else {}
     model = getattr(cmr, family).from_formula(formula, awkward_data(family))

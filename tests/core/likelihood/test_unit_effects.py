@@ -130,7 +130,7 @@ def test_a_surrogate_of_common_and_rare_histories_finds_the_same_maximum(monkeyp
 
 def test_units_of_two_kinds_are_too_far_apart_to_integrate():
     table = {"ch": ["1" * 8, "0" * 8, "1" * 7 + "0"], "freq": [200, 200, 1]}
-    with pytest.warns(ConvergenceWarning, match="'mixture' is the better model"):
+    with pytest.warns(ConvergenceWarning, match="Use the term 'mixture'"):
         fit("Occupancy", "p ~ (1 | unit)", table, fixed={"psi": 1.0})
 
 
