@@ -18,7 +18,7 @@ from cmrmodels.classic import (
     robust_richness,
 )
 from cmrmodels.core.model import Anodev, Estimates, Model, Prediction, Results, anodev
-from cmrmodels.data import Counts, Fates, Histories, Recoveries
+from cmrmodels.data import Captures, Counts, Fates, Histories, Recoveries
 from cmrmodels.exceptions import (
     CMRError,
     CMRWarning,
@@ -47,10 +47,12 @@ from cmrmodels.families import (
     RobustDesign,
     RoyleNichols,
     Seniority,
+    Spatial,
+    SpatialJollySeber,
 )
 from cmrmodels.inference.intervals import Bootstrap
 from cmrmodels.inference.selection import ModelSet, fit_set
-from cmrmodels.io import read_counts, read_fates, read_histories, read_pbdb, read_recoveries
+from cmrmodels.io import read_captures, read_counts, read_fates, read_histories, read_pbdb, read_recoveries
 from cmrmodels.multispecies import MultispeciesOccupancy, MultispeciesResults, simulate_multispecies
 from cmrmodels.storage import export_table, load
 
@@ -62,6 +64,7 @@ __all__ = [
     "Bootstrap",
     "CMRError",
     "CMRWarning",
+    "Captures",
     "Closed",
     "CommunityDynamics",
     "CommunityDynamicsResult",
@@ -98,6 +101,8 @@ __all__ = [
     "RobustDesign",
     "RoyleNichols",
     "Seniority",
+    "Spatial",
+    "SpatialJollySeber",
     "__version__",
     "anodev",
     "brownie_direct",
@@ -113,6 +118,7 @@ __all__ = [
     "multistate_gof",
     "paleo",
     "plots",
+    "read_captures",
     "read_counts",
     "read_fates",
     "read_histories",

@@ -106,6 +106,15 @@ def _data_options(command: argparse.ArgumentParser) -> None:
     add("--unknown", metavar="SYMBOL", help="what stands for an encounter of unknown state")
     add("--day-one", metavar="MM-DD", help="the first day of the season, for nests with dates")
     add("--living", metavar="COLUMN|FILE|none", help="the taxa that are alive today; a file has a name on each line")
+    add = command.add_argument_group("places, for the spatial families").add_argument
+    add("--detectors", metavar="FILE", help="a table of the detectors, or secr's trap file")
+    add("--detector", choices=["multi", "single", "proximity", "count"], help="their type")
+    add("--usage", metavar="FILE", help="a table of their effort on each occasion")
+    add("--mask", metavar="FILE", help="a table of the cells where a centre can be")
+    add("--cell-area", type=float, metavar="AREA", help="of each of those, in hectares")
+    add("--buffer", type=float, metavar="LENGTH", help="in place of --mask: how far the mask reaches")
+    add("--spacing", type=float, metavar="LENGTH", help="the side of its cells; with --rank, that of the cells in km")
+    add("--coordinates", choices=["metres", "degrees"], help="where the numbers could be either")
     add = command.add_argument_group("binning fossil occurrences").add_argument
     add("--rank", help="bin a Paleobiology Database download at this rank, such as genus")
     add("--bins", metavar="LEVEL|AGES|FILE", help="stage (default), epoch, period, era, boundaries in Ma, or a table")
@@ -124,6 +133,7 @@ def _model_options(command: argparse.ArgumentParser, single: bool) -> None:
     add("--fixed", type=_pair, action="append", metavar="PARAM[:WHERE]=VALUE", help="p=1, p:1984=0, psi:state=A,to=B=0")
     add("--missing", choices=["raise", "drop"], help="what to do about missing covariates (default: raise)")
     add("--mixtures", type=int, metavar="N", help="the number of latent classes")
+    add("--detection", metavar="SHAPE", help="halfnormal or exponential, perhaps after hazard_")
     add("--c-hat", type=float, metavar="C", help="inflate variances by C, and rank by QAICc")
     if single:
         add("--restarts", type=int, metavar="N", help="the number of further starting points")

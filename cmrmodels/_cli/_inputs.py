@@ -12,12 +12,13 @@ from cmrmodels._util import suggest
 from cmrmodels.core.model import Model
 from cmrmodels.exceptions import DataError, FormulaError, ModelError
 from cmrmodels.families import REGISTRY
-from cmrmodels.io import read_counts, read_fates, read_histories, read_pbdb, read_recoveries, read_table
+from cmrmodels.io import read_captures, read_counts, read_fates, read_histories, read_pbdb, read_recoveries, read_table
 from cmrmodels.paleo import LEVELS
 
 _FILE = ["sheet", "encoding", "decimal"]
 _HISTORIES = ["groups", "occasions", "time_data", "times", "intervals", "seasons", "varying", "unknown", "day_one"]
 _BINNING = ["bins", "rule", "oldest", "youngest", "uncertain", "trace_taxa", "form_taxa", "several"]
+_PLACES = ["detectors", "detector", "usage", "mask", "cell_area", "buffer", "spacing", "coordinates"]
 # The options that only some kinds of data take. For each kind but histories: its reader, and which it takes.
 _PARTICULAR = ["seasons", "intervals", "states", "unknown", "living", "day_one"]
 _READERS: dict[str, tuple[Any, list[str]]] = {
@@ -47,11 +48,13 @@ def read_data(args: Namespace, family: type[Model]) -> Any:
         raise FormulaError(f'{formula!r} is not a formula. Put each in quotes, as in "phi ~ time, p ~ 1".')
     for name in given(args, _BINNING if args.rank is None else _HISTORIES):
         raise DataError(f"{FLAGS[name]} {'needs' if args.rank is None else 'cannot be used with'} --rank.")
+    if family.data_kinds[0].startswith("places"):
+        return _read_places(args, family)
+    for name in given(args, _PLACES):
+        raise DataError(f"{FLAGS[name]} is for Spatial and SpatialJollySeber.")
     living = _living(args.living)
     if args.rank is not None:
-        options: dict[str, Any] = {name: _typed(value) for name, value in given(args, _BINNING).items()}
-        if args.bins is not None:
-            options["bins"] = _bins(args.bins)
+        options = _binning(args)
         if args.states is not None:
             options["states"] = ",".join(args.states)
         occurrences = read_pbdb(args.data, **given(args, _FILE))
@@ -79,8 +82,29 @@ def read_data(args: Namespace, family: type[Model]) -> Any:
     return data if living is None else paleo.add_living(data, living)
 
 
+def _binning(args: Namespace) -> dict[str, Any]:
+    return {name: (_bins if name == "bins" else _typed)(value) for name, value in given(args, _BINNING).items()}
+
+
+def _read_places(args: Namespace, family: type[Model]) -> Any:
+    others = ["groups", "times", "seasons", "varying", "states", "unknown", "living", "day_one", "several"]
+    of_traps = [name for name in _PLACES if name not in ("detector", "buffer", "spacing")]
+    for name in given(args, others + (["sheet"] if args.rank is None else of_traps)):
+        raise DataError(f"{family.__name__} takes no {FLAGS[name]}{' with --rank' * (name in of_traps)}.")
+    options = given(args, [*_PLACES, "covariates"])
+    if args.rank is not None:
+        occurrences = read_pbdb(args.data, **given(args, _FILE))
+        return paleo.grid_occurrences(occurrences, rank=args.rank, **options, **_binning(args))
+    if args.detectors is None or args.detector is None:
+        raise DataError(f"{family.__name__} needs the file of --detectors, and their type in --detector.")
+    if args.occasions is not None:
+        numbers = [_typed(own) for own in _split(args.occasions)]
+        options["occasions"] = numbers[0] if len(numbers) == 1 else numbers
+    return read_captures(args.data, **options, **given(args, _FILE), **_time_options(args))
+
+
 def model_options(args: Namespace, data: Any) -> dict[str, Any]:
-    options = given(args, ["missing", "mixtures"])
+    options = given(args, ["missing", "mixtures", "detection"])
     if args.link:
         options["link"] = _once(args.link, "--link")
     for where, text in _once(args.fixed or [], "--fixed").items():

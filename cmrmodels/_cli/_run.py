@@ -74,7 +74,7 @@ def run(args: Namespace) -> int:
 def _destinations(args: Namespace) -> dict[str, Path]:
     """Checked before the fit, which may take minutes."""
     files = {name: as_path(path) for name, path in given(args, ["output", "plot", "save"]).items()}
-    inputs = given(args, ["data", "time_data", "bins", "living"]).values()
+    inputs = given(args, ["data", "time_data", "bins", "living", "detectors", "usage", "mask"]).values()
     taken = {as_path(path).resolve(): "an input" for path in inputs}
     for name, path in files.items():
         if path.resolve() in taken:

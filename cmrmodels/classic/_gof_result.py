@@ -70,7 +70,7 @@ class GofTest:
         return report([repr(self), *[table_text(table)] * bool(len(table))], notes)
 
     def plot(self, *, figure: Any = None) -> Any:
-        """Plot the test of finds, which is that of `BirthDeath`. See `cmrmodels.plots.goodness_of_fit`."""
+        """Plot the test of finds or of places. See `cmrmodels.plots.goodness_of_fit`."""
         from cmrmodels.plots import goodness_of_fit
 
         return goodness_of_fit(self, figure=figure)

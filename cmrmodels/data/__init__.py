@@ -4,6 +4,8 @@ from cmrmodels.data._arrays import CaptureHistories as CaptureHistories
 from cmrmodels.data._arrays import SufficientStatistics as SufficientStatistics
 from cmrmodels.data._builders import column as column
 from cmrmodels.data._builders import positions as positions
+from cmrmodels.data._captures import Captures
+from cmrmodels.data._captures import captures_of as captures_of
 from cmrmodels.data._census import PRESENT as PRESENT
 from cmrmodels.data._contents import RECOVERED as RECOVERED
 from cmrmodels.data._contents import RELEASED as RELEASED
@@ -23,10 +25,20 @@ from cmrmodels.data._fates import fates_of as fates_of
 from cmrmodels.data._fates import ld_problems as ld_problems
 from cmrmodels.data._finds import Finds as Finds
 from cmrmodels.data._finds import finds_of as finds_of
+from cmrmodels.data._geometry import Geometry as Geometry
+from cmrmodels.data._geometry import coordinates_of as coordinates_of
+from cmrmodels.data._geometry import distances_between as distances_between
+from cmrmodels.data._geometry import in_space as in_space
+from cmrmodels.data._geometry import key_of as key_of
+from cmrmodels.data._geometry import nearest as nearest
 from cmrmodels.data._histories import Histories
 from cmrmodels.data._inp_writer import DESCRIPTION as DESCRIPTION
 from cmrmodels.data._labels import as_text as as_text
 from cmrmodels.data._labels import check_order as check_order
+from cmrmodels.data._masks import equal_area_cells as equal_area_cells
+from cmrmodels.data._masks import finer as finer
+from cmrmodels.data._masks import region_of as region_of
+from cmrmodels.data._masks import wider as wider
 from cmrmodels.data._nests import nest_column as nest_column
 from cmrmodels.data._parse import NOT_SURVEYED as NOT_SURVEYED
 from cmrmodels.data._parse import as_frame as as_frame
@@ -46,4 +58,4 @@ from cmrmodels.data._spans import SLIVER as SLIVER
 from cmrmodels.data._spans import blurred as blurred
 from cmrmodels.data._states import check_states as check_states
 
-__all__ = ["Counts", "Fates", "Histories", "Recoveries"]
+__all__ = ["Captures", "Counts", "Fates", "Histories", "Recoveries"]

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from cmrmodels._util import Array, plain
 from cmrmodels.data._contents import RECOVERED, RELEASED, WITH_DEATHS, Contents, DataKind
+from cmrmodels.data._geometry import key_of
 from cmrmodels.data._parse import NOT_SURVEYED
 from cmrmodels.data._paths import Paths
 from cmrmodels.data._rows import distinct_patterns, first_true, last_true
@@ -31,6 +33,8 @@ class SufficientStatistics:
         The numeric covariates of the levels of each named axis, such as the coordinates of places.
     lengths : array
         The lengths of the occasions themselves, where those are bins of time, as a column.
+    geometry : Geometry
+        The detectors and the mask, for detections at places.
     """
 
     surveyed: Any
@@ -39,6 +43,7 @@ class SufficientStatistics:
     statistics: dict[str, Any] = field(default_factory=dict)
     axes: dict[str, dict[str, Array]] = field(default_factory=dict)
     bin_ages: Array | None = None
+    geometry: Any = None
 
     @property
     def lengths(self) -> Array:
@@ -59,6 +64,8 @@ class SufficientStatistics:
         def chosen(values: Any) -> Any:
             if isinstance(values, Paths):
                 return values.take(pools)
+            if sparse.issparse(values):
+                return values[pools]
             # Indexing would give the columns in Fortran's order, and cost a second copy.
             if isinstance(pools, np.ndarray) and pools.dtype.kind == "i" and values.flags.c_contiguous:
                 return values.take(pools, axis=-1)
@@ -97,7 +104,10 @@ class CaptureHistories:
         each occasion that a span covers.
     bin_ages : array or None
         Occasions × 2: the ages of their bases and tops, if ``time_data`` has ages or lengths.
-    intervals, seasons
+    places : sparse matrix or None
+        Units × (occasions × detectors): the number of detections. Unlike all else it has a row for each unit, as
+        any sparse statistic must.
+    intervals, seasons, geometry
         As in `SufficientStatistics`.
     """
 
@@ -111,6 +121,8 @@ class CaptureHistories:
     spans: Array | None = None
     bin_ages: Array | None = None
     states: Any = None
+    geometry: Any = None
+    places: Any = None
     # For each column, the label of a row of the data that has it. Only a family's `check_data` needs them.
     _labels: pd.Index | None = None
 
@@ -125,11 +137,14 @@ class CaptureHistories:
         )
         fossils = living, spanning, data.spans, data.bin_ages
         symbols, states = np.ascontiguousarray(patterns.T), None if data.states is None else data.states.index
-        return cls(symbols, removed, data.intervals[:, None], season, data.kind, *fossils, states)
+        space = data.geometry, None if data.places is None or rows is None else data.places[rows]
+        return cls(symbols, removed, data.intervals[:, None], season, data.kind, *fossils, states, *space)
 
     @classmethod
     def to_check(cls, data: Contents) -> "CaptureHistories":
         """One column for each distinct pattern, able to name its row."""
+        if data.places is not None:
+            return replace(cls.of(data, np.arange(len(data))), _labels=data.units.index)
         first = np.zeros(len(data.patterns), int)
         first[data.codes[::-1]] = np.arange(len(data))[::-1]
         return replace(cls.of(data), _labels=data.units.index[first])
@@ -142,7 +157,8 @@ class CaptureHistories:
 
     def with_symbols(self, symbols: Array) -> "CaptureHistories":
         """Other histories on the same occasions, of which nothing but the symbols is known."""
-        return replace(self, symbols=symbols, removed=np.zeros(symbols.shape[1], bool), living=None, spanning=None)
+        unknown: dict[str, Any] = dict.fromkeys(["living", "spanning", "places"])
+        return replace(self, symbols=symbols, removed=np.zeros(symbols.shape[1], bool), **unknown)
 
     @cached_property
     def seen(self) -> Array:
@@ -184,7 +200,7 @@ class CaptureHistories:
     @property
     def history_keys(self) -> list[Array]:
         """Columns that together tell the histories apart."""
-        return [distinct_patterns(self.symbols.T)[1], self.removed]
+        return [distinct_patterns(self.symbols.T)[1] if self.places is None else key_of(self.places), self.removed]
 
     @property
     def occasion(self) -> Array:
@@ -203,7 +219,7 @@ class CaptureHistories:
     def seen_before(self) -> Array:
         """Whether the unit was encountered earlier: in the same season, where there are seasons."""
         before = np.zeros_like(self.seen)
-        one_season = len(self.seasons) == len(self.symbols)
+        one_season = len(self.seasons) == len(self.symbols) and self.geometry is None
         for t in range(1, len(before)):
             if one_season or self.season[t] == self.season[t - 1]:
                 np.logical_or(before[t - 1], self.seen[t - 1], out=before[t])
@@ -217,9 +233,11 @@ class CaptureHistories:
     def units(self, columns: Array) -> "CaptureHistories":
         """The same for some of the units."""
         parts = {name: getattr(self, name) for name in ("symbols", "removed", "living", "spanning")}
-        return replace(self, **{name: own[..., columns] for name, own in parts.items() if own is not None})
+        places = None if self.places is None else self.places[columns]
+        return replace(self, places=places, **{k: own[..., columns] for k, own in parts.items() if own is not None})
 
     def survey(self, statistics: dict[str, Any] | None = None) -> SufficientStatistics:
         """What a likelihood gets to see, with these statistics."""
         surveyed = 1.0 if self.surveyed.all() else self.surveyed.astype(float)
-        return SufficientStatistics(surveyed, self.intervals, self.seasons, statistics or {}, {}, self.bin_ages)
+        design = {}, self.bin_ages, self.geometry
+        return SufficientStatistics(surveyed, self.intervals, self.seasons, statistics or {}, *design)

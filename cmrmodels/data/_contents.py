@@ -5,8 +5,10 @@ from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from cmrmodels._util import Array, plain
+from cmrmodels.data._geometry import Geometry, key_of
 from cmrmodels.data._parse import NOT_SURVEYED, to_strings
 from cmrmodels.data._rows import distinct_patterns
 from cmrmodels.data._states import alphabet_of
@@ -24,6 +26,8 @@ DataKind = Literal[
     "nests",
     "finds",
     "ranges",
+    "places",
+    "places by season",
 ]
 # The kinds whose occasions are periods, each with a live encounter at its start and a death within it.
 WITH_DEATHS = ("recoveries", "fates", "known fates", "nests")
@@ -41,7 +45,8 @@ class Contents:
     A symbol is -1 where nobody looked and 0 where nothing was found. The others depend on the `kind`: 1 for an
     encounter; a count; the number of a state or a place in `states`, or one more if that is `unknown`; and for
     recoveries and fates, the sum of `RELEASED` and `RECOVERED`. A nest has both on each day on which it may have
-    failed. Finds are counts. Ranges have a 1 at either end, and say nothing of the bins between.
+    failed. Finds are counts. Ranges have a 1 at either end, and say nothing of the bins between. Places are
+    counts too, at all detectors together. In "places by season" a unit has a row for each season in which it was seen.
     """
 
     kind: DataKind
@@ -69,6 +74,9 @@ class Contents:
     # bin that a span covers.
     spanning: Array | None = None
     spans: Array | None = None
+    # The detectors and the mask, and rows × (occasions × detectors) of the number of detections.
+    geometry: Geometry | None = None
+    places: sparse.csr_array | None = None
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -113,6 +121,7 @@ class Contents:
         """What tells the histories of two rows apart, besides their symbols."""
         keys = [self.removed] if self.removed.any() else []
         keys += [] if self.living is None else [self.living]
+        keys += [] if self.places is None else [key_of(self.places)]
         return keys + ([] if self.spanning is None else [distinct_patterns(self.spanning)[1]])
 
     @property
@@ -141,12 +150,13 @@ class Contents:
         freq = self.freq[rows]
         freq = freq.astype(np.int64) if freq.dtype.kind == "f" and not (freq % 1).any() else freq
         own = {"freq": freq, "removed": self.removed[rows], "units": self.units.iloc[rows]}
-        own |= {name: v[rows] for name in ("living", "spanning") if (v := getattr(self, name)) is not None}
+        own |= {name: v[rows] for name in ("living", "spanning", "places") if (v := getattr(self, name)) is not None}
         return replace(self, patterns=self.patterns[used], codes=codes, varying=varying, **own)
 
     def with_symbols(self, symbols: Array) -> Self:
         patterns, codes = distinct_patterns(symbols)
-        return replace(self, patterns=patterns, codes=codes)
+        places = None if self.geometry is None else self.geometry.kept(self.places, symbols > 0)
+        return replace(self, patterns=patterns, codes=codes, places=places)
 
     def surveyed_while_at_large(self) -> Array:
         """Rows × occasions. A '.' after a unit's removal does not count as a gap: the unit was gone anyway."""

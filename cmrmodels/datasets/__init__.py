@@ -17,6 +17,7 @@ from cmrmodels.datasets._simulated import (
     site_visits,
     territories,
 )
+from cmrmodels.datasets._trapping import netting_seasons, trapping_grid
 
 __all__ = [
     "band_returns",
@@ -28,6 +29,7 @@ __all__ = [
     "duck_nests",
     "fossil_occurrences",
     "fossil_record",
+    "netting_seasons",
     "point_counts",
     "raup",
     "ringed_gulls",
@@ -37,5 +39,6 @@ __all__ = [
     "site_visits",
     "sorgenfrei",
     "territories",
+    "trapping_grid",
     "twenty_taxa",
 ]

@@ -11,8 +11,8 @@ from cmrmodels._util import Array
 from cmrmodels.design._parameter import SPANS, Level, Span
 from cmrmodels.design._variables import Variable
 
-# A unit's pasts, which ``seen`` and ``seen_last`` tell apart.
-UNSEEN, SEEN, SEEN_LAST = range(3)
+# A unit's pasts, which ``seen`` and a response (``seen_last`` or ``seen_here``) tell apart.
+UNSEEN, SEEN, RESPONDING = range(3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ class Axes:
     others: dict[str, pd.Index] = field(default_factory=dict)
     classes: int = 1
     by_seen: bool = False
-    by_seen_last: bool = False
+    response: str | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -40,7 +40,7 @@ class Axes:
 
     @cached_property
     def copies(self) -> list[tuple[int, int]]:
-        pasts = [UNSEEN, *[SEEN] * self.by_seen, *[SEEN_LAST] * self.by_seen_last]
+        pasts = [UNSEEN, *[SEEN] * self.by_seen, *[RESPONDING] * bool(self.response)]
         return [(mixture, past) for mixture in range(self.classes) for past in pasts]
 
     def __len__(self) -> int:
@@ -48,7 +48,7 @@ class Axes:
 
     def copy_of(self, mixture: int, seen: int) -> tuple[int, int]:
         """The copy that serves a class and a past."""
-        past = SEEN_LAST if seen == SEEN_LAST and self.by_seen_last else min(seen, SEEN) * self.by_seen
+        past = RESPONDING if seen == RESPONDING and self.response else min(seen, SEEN) * self.by_seen
         return min(mixture, self.classes - 1), past
 
     def rows(self, mixture: int, seen: int = 0) -> slice:
@@ -81,8 +81,8 @@ class Axes:
             found["mixture"] = Variable(self._codes[0][:, None], pd.Index(np.arange(1, self.classes + 1)))
         if self.by_seen:
             found["seen"] = Variable(1.0 * (self._codes[1][:, None] >= SEEN), integer=True)
-        if self.by_seen_last:
-            found["seen_last"] = Variable(1.0 * (self._codes[1][:, None] == SEEN_LAST), integer=True)
+        if self.response:
+            found[self.response] = Variable(1.0 * (self._codes[1][:, None] == RESPONDING), integer=True)
         for codes, (name, levels) in zip(self._codes[3:], self.others.items(), strict=True):
             found[name] = Variable(codes[:, None], levels)
         return found

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from cmrmodels._util import Array, listing, suggest
-from cmrmodels.design._axes import SEEN, SEEN_LAST, UNSEEN, Axes
+from cmrmodels.design._axes import RESPONDING, SEEN, UNSEEN, Axes
 from cmrmodels.design._fixed import Fixed
 from cmrmodels.design._formula import Formula, parse
 from cmrmodels.design._links import LINKS, Link
-from cmrmodels.design._parameter import KINDS, Parameter
+from cmrmodels.design._parameter import KINDS, TOTALS, Parameter
 from cmrmodels.design._source import SECOND_CHOICE, Kind, Source
 from cmrmodels.design._terms import Terms
 from cmrmodels.exceptions import FormulaError, ModelError
@@ -38,6 +38,8 @@ class Component:
     # The most occasions, and the most things counted, that tell of one unit's value of it.
     trials: int
     counted: int
+    # The rows that are not of a detector which was not set, or of a cell outside that season's mask.
+    in_use: Array | None
 
     @property
     def name(self) -> str:
@@ -46,8 +48,8 @@ class Component:
     @cached_property
     def keys(self) -> dict[int, str]:
         """The name under which the likelihood gets it after each past."""
-        own = self.parameter
-        keys = {UNSEEN: own.name, SEEN: own.recapture, SEEN_LAST: own.seen_last if self.axes.by_seen_last else None}
+        own, response = self.parameter, self.axes.response
+        keys = {UNSEEN: own.name, SEEN: own.recapture, RESPONDING: response and getattr(own, response)}
         return {past: key for past, key in keys.items() if key}
 
     @property
@@ -87,13 +89,17 @@ class Component:
             cells = (period >= first + (span == "end")) & (period <= last - (span == "start"))
             if self.needs_survey and surveyed is not None:
                 cells &= surveyed[self.axes.occasion]
-        if self.axes.by_seen_last:
+        if self.axes.response:
             cells = cells & self._possible_pasts(first, surveyed)
+        if self.in_use is not None:
+            cells = cells & self.in_use[:, None]
         return cells if self.modelled.all() else cells & self.modelled[:, None]
 
     def _possible_pasts(self, first: Array, surveyed: Array | None) -> Array:
         axes, opens = self.axes, self.opens[:, None]
-        just_seen = axes.variables["seen_last"].values == 1
+        just_seen = axes.variables[str(axes.response)].values == 1
+        if axes.response == "seen_here":
+            return ~(just_seen & opens)
         could_be = ~opens if surveyed is None else ~opens & surveyed[axes.occasion - 1]
         # To have been seen and then missed takes two earlier occasions.
         if axes.span == "end":
@@ -167,13 +173,16 @@ def make_component(
         "mixture" in kinds and "mixture" not in axes.others,
         bool(parameter.recapture and kinds.get("seen") == "history"),
     )
-    axes = replace(axes, classes=classes if by_class else 1, by_seen=by_seen, by_seen_last="response" in kinds.values())
+    response = next((variable for variable, kind in kinds.items() if kind == "response"), None)
+    axes = replace(axes, classes=classes if by_class else 1, by_seen=by_seen, response=response)
     needs_survey = parameter.detection or source.data.kind == "known fates"
     opens = source.opens(axes.occasion)
     data = source.data
     trials = data.n_occasions if parameter.kind == "positive" else len(axes.times)
-    counted = int(np.maximum(data.patterns, 0).sum(axis=1).max()) if data.holds_counts else 0
-    return Component(parameter, axes, _link(parameter, link), terms, rules, kinds, opens, needs_survey, trials, counted)
+    many = data.holds_counts or data.geometry is not None
+    counted = int(np.maximum(data.patterns, 0).sum(axis=1).max()) if many else 0
+    design = _link(parameter, link), terms, rules, kinds
+    return Component(parameter, axes, *design, opens, needs_survey, trials, counted, source.in_use(axes))
 
 
 def _objection(parameter: Parameter, variable: str, kind: Kind, source: Source, follows_units: bool) -> str | None:
@@ -183,7 +192,9 @@ def _objection(parameter: Parameter, variable: str, kind: Kind, source: Source, 
         return "it has one value for each season. Use 'season'."
     if variable in ("age", "Age") and kind == "history" and source.data.kind == "nests":
         return "a nest's age is the number 'Age', which needs the column 'age_day1' or 'age_found' in its table."
-    if kind == "response" and not parameter.seen_last:
+    if kind == "response" and variable == "seen_here" and not parameter.seen_here:
+        return "only the detection of the spatial families can respond to where a unit has been."
+    if kind == "response" and variable == "seen_last" and not parameter.seen_last:
         return (
             "a response to the last encounter needs a likelihood that allows for it, which only the detection of CJS, "
             "Multistate, LiveDead and the families with repeated visits has."
@@ -192,8 +203,9 @@ def _objection(parameter: Parameter, variable: str, kind: Kind, source: Source, 
         return f"its axes are {listing(parameter.axes)}."
     if parameter.level == "unit" and kind in ("time", "varying", "history"):
         return "it has one value for all occasions, so it takes only covariates of the units."
-    if parameter.kind == "size" and kind in ("varying", "history", "mixture"):
-        return "it counts units that were never seen, so it takes only groups and seasons."
+    if parameter.kind in TOTALS and kind in ("varying", "history", "mixture"):
+        cells = ", and covariates of the mask" * (parameter.kind == "density")
+        return f"it counts units that were never seen, so it takes only groups and seasons{cells}."
     if kind != "history" or (variable == "seen" and parameter.recapture):
         return None
     if follows_units and not parameter.history:

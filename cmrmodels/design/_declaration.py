@@ -20,8 +20,11 @@ _CLASSES = {
     "nests": "Fates.from_nests",
     "finds": "paleo.Finds",
     "ranges": "paleo.Finds",
+    "places": "Captures",
+    "places by season": "Captures",
 }
-_FOR_FOSSILS = {
+_HINTS = {
+    "places": " To leave out the places pass data.histories(), and to use them fit Spatial or SpatialJollySeber.",
     "finds": " Only BirthDeath takes finds. Pass the histories that bin_occurrences() returns, and not their .finds.",
     "ranges": " First and last appearances say nothing of the bins between, which it needs. Fit BirthDeath to them, or "
     "BandRecovery to Recoveries.from_ranges().",
@@ -55,6 +58,8 @@ class Declaration:
 def axis_tables(family: Declaration, data: Contents) -> dict[str, pd.DataFrame]:
     """A table of levels and their covariates for each named axis."""
     tables = {} if data.states is None else {"state": data.states}
+    if data.geometry is not None:
+        tables |= {"detector": data.geometry.detectors, "cell": data.geometry.mask}
     for name, levels in family.axes.items():
         is_table = isinstance(levels, pd.DataFrame)
         tables[name] = tables[levels] if isinstance(levels, str) else levels if is_table else pd.DataFrame(index=levels)
@@ -69,7 +74,7 @@ def check_data(family: Declaration, data: Contents) -> None:
         *wanted, given = (_CLASSES.get(kind, "Histories") for kind in (*family.data_kinds, data.kind))
         if given not in wanted:
             hint = " For presence alone pass data.presence(), and for abundance use NMixture." * (given == "Counts")
-            hint += _FOR_FOSSILS.get(data.kind, "")
+            hint += _HINTS.get(data.kind, "")
             if wanted[0] == "Counts" and data.kind == "detections":
                 raise DataError(
                     f"{name} needs cmr.Counts, but got Histories. For abundance from those use RoyleNichols."
@@ -85,10 +90,12 @@ def check_data(family: Declaration, data: Contents) -> None:
             "JollySeber can, without seasons. To do without it, pass cmr.paleo.add_living(data, None)."
         )
     seasons = 0 if data.season_labels is None else len(data.season_labels)
+    if family.seasonal and seasons < 2 and data.geometry is not None:
+        raise DataError(f"{name} needs at least two seasons, in a column 'season' of the records. For one use Spatial.")
     if family.seasonal and seasons < 2:
         raise DataError(f"{name} needs at least two seasons. Pass seasons=, with the label of each occasion's season.")
     in_time = any(parameter.span != "all" for parameter in family.parameters)
-    if not family.seasonal and seasons > (0 if in_time else 1):
+    if not family.seasonal and data.geometry is None and seasons > (0 if in_time else 1):
         raise DataError(
             f"{name} does not take seasons. Use RobustDesign or DynamicOccupancy, keep one season with "
             "subset(), or merge each season into one occasion with pool_occasions()."

@@ -35,6 +35,8 @@ class Specification:
     shared: Any = None
     # If false, a column called "unit" is an ordinary factor even where it names each unit.
     integrate_units: bool = True
+    # What was picked among the family's own `choices`.
+    choices: Mapping[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)

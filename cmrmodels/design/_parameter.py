@@ -20,7 +20,10 @@ KINDS = {
     "real": ((-math.inf, math.inf), "identity"),
     "share": ((0.0, 1.0), "logit"),
     "size": ((0.0, math.inf), "log"),
+    "density": ((0.0, math.inf), "log"),
 }
+# The kinds that count units which were never seen.
+TOTALS = ("size", "density")
 # The ending of the name of a parameter's standard deviation between units.
 OF_UNITS = ".unit"
 
@@ -60,15 +63,17 @@ class Parameter:
         A few words for the summary.
     axes : tuple of str
         First ``"occasion"``, ``"season"``, or ``"unit"`` for one value for all time. Then any others: ``"state"`` and
-        ``"to"`` where there are states, and those that the family defines. Its array in the likelihood has these
-        axes, and then one for the pools. Each is a variable in its formula.
+        ``"to"`` where there are states, ``"detector"`` and ``"cell"`` where there are places, and those that the
+        family defines. Its array in the likelihood has these axes, and then one for the pools. Each is a variable in
+        its formula.
     level : str
         Short for the first of the axes.
     span : {"all", "start", "end", "first"}
         Which occasions or seasons label it: all, the start of each interval (1…K−1), its end (2…K), or the first.
-    kind : {"probability", "positive", "real", "share", "size"}
+    kind : {"probability", "positive", "real", "share", "size", "density"}
         Their default links are the logit, the log, the identity, the multinomial logit and log(N − units seen).
         Shares add up to 1 over the last axis. Over occasions they need ``span="end"``, and the first has the rest.
+        A density has the log link, and the axes ``("season", "cell")``. It makes the number of units Poisson.
     link : str, optional
         A default link other than that of its kind.
     reference : str, optional
@@ -86,6 +91,8 @@ class Parameter:
     seen_last : str, optional
         Allow ``seen_last`` in its formula. Only if the formula has it, the likelihood gets the value at an occasion
         that directly follows an encounter under this name. The other names then hold the value after a miss.
+    seen_here : str, optional
+        The same for ``seen_here``: the value at a detector where the unit has been detected before.
     history : bool
         Allow ``age``, ``cohort`` and ``seen``, in a family that is conditional on the first encounter.
     optional : bool
@@ -105,7 +112,7 @@ class Parameter:
     axes: tuple[str, ...] = ("occasion",)
     level: Level = "occasion"
     span: Span = "all"
-    kind: Literal["probability", "positive", "real", "share", "size"] = "probability"
+    kind: Literal["probability", "positive", "real", "share", "size", "density"] = "probability"
     link: str | None = None
     reference: str | None = None
     start: float = 0.5
@@ -113,6 +120,7 @@ class Parameter:
     detection: bool = False
     recapture: str | None = None
     seen_last: str | None = None
+    seen_here: str | None = None
     history: bool = True
     optional: bool = False
     one_of: str | None = None
@@ -137,6 +145,8 @@ class Parameter:
             "reference must name one of the axes before the last, in a parameter of shares": self.reference is not None
             and (self.kind != "share" or self.reference not in self.axes[1:-1]),
             "a size has only the axis 'unit' or 'season'": self.kind == "size" and len(self.axes) > 1,
+            "a density has the axes ('season', 'cell')": self.kind == "density" and self.axes != ("season", "cell"),
+            "it can have seen_last or seen_here, but not both": bool(self.seen_last and self.seen_here),
         }
         for fault in (fault for fault, found in faults.items() if found):
             raise ModelError(f"{owner} is not declared properly: {fault}.")

@@ -21,8 +21,8 @@ BUILT_IN: dict[str, Kind] = {
     **dict.fromkeys(["age", "Age", "cohort", "Cohort", "seen"], "history"),
     "mixture": "mixture",
 }
-# Built-in too, but a user's own variable of either name comes first.
-SECOND_CHOICE: dict[str, Kind] = {"visit": "time", "seen_last": "response"}
+# Built-in too, but a user's own variable of such a name comes first.
+SECOND_CHOICE: dict[str, Kind] = {"visit": "time", "seen_last": "response", "seen_here": "response"}
 # The columns of every table of estimates.
 COLUMNS = ["estimate", "se", "lower", "upper", "estimable"]
 _PLACES = {
@@ -100,6 +100,15 @@ class Source:
         others = {name: levels[name] for name in declared.axes[1:]}
         return Axes(level, span, times[SPANS[span]], self.period_of[times[SPANS[span]]], others)
 
+    def in_use(self, axes: Axes) -> Array | None:
+        """For places: whether each row's detector was set, and its cell in the mask. None if all were."""
+        found, geometry = np.ones(len(axes), bool), self.data.geometry
+        if geometry is not None and axes.level == "occasion" and "detector" in axes.others:
+            found &= geometry.usage[axes.occasion, axes.variables["detector"].values[:, 0]] > 0
+        if geometry is not None and axes.level != "unit" and "cell" in axes.others:
+            found &= geometry.area[axes.period, axes.variables["cell"].values[:, 0]] > 0
+        return None if found.all() else found
+
     def label(self, axes: Axes) -> str:
         """The built-in variable that names the first axis, or for a parameter without time its last one."""
         if axes.level == "unit" and axes.others:
@@ -108,7 +117,8 @@ class Source:
 
     def labels(self, axes: Axes) -> Grid:
         """The variables that tell the declared rows apart."""
-        names = [*axes.others, *[self.label(axes)] * (axes.level != "unit")]
+        timeless = axes.level == "unit" or (axes.level == "season" and self.seasonal and len(self.starts) == 1)
+        names = [*axes.others, *[self.label(axes)] * (not timeless)]
         return {name: self.on_axes(name, axes) for name in names}
 
     def axis_of(self, name: str, among: Iterable[str]) -> str | None:
@@ -197,6 +207,10 @@ class Source:
     def _time_variable(self, name: str, axes: Axes) -> Variable:
         if name == "time":
             return Variable(axes.step[:, None], self.data.times[axes.times])
+        # With detectors, a trend is that of the days of one season's trapping.
+        within = self.data.geometry is not None and axes.level == "occasion" and len(self.starts) < len(self.period_of)
+        if name == "Time" and within:
+            return Variable(1.0 * (axes.occasion - self.starts[axes.period])[:, None])
         if name == "Time":
             return Variable((self.clock[axes.period] - self.clock[axes.period[0]])[:, None])
         if name == "visit":

@@ -13,6 +13,7 @@ from cmrmodels.design._component import MIXTURE_WEIGHTS, Component, choose_param
 from cmrmodels.design._declaration import Declaration, axis_tables, check_data
 from cmrmodels.design._formula import Formula, parse, term_name
 from cmrmodels.design._layout import Layout, Specification
+from cmrmodels.design._parameter import TOTALS
 from cmrmodels.design._ready import from_matrix
 from cmrmodels.design._source import Kind, Source
 from cmrmodels.design._unit_effects import unit_parameters, with_unit_terms
@@ -131,10 +132,13 @@ def _check_variables(source: Source, components: list[Component], condition: Con
         barred: list[Kind] = ["history", "mixture"] if data.is_marray else ["history", "response", "time", "varying"]
         if names := component.variables(*barred):
             data.need_whole_histories(f"{names[0]!r} in the formula for {component.name}", fractions=True)
-    size = next((component for component in components if component.parameter.kind == "size"), None)
+    size = next((component for component in components if component.parameter.kind in TOTALS), None)
     if size is None:
         return
-    way_out = f"Leave {size.name} out of the formula to use the conditional likelihood, and get it from derived('N')."
+    way_out = (
+        f"Leave {size.name} out of the formula to use the conditional likelihood, and get it from "
+        f"derived({size.name!r})."
+    )
     groups = size.variables("unit")
     # Given the first encounter, what happens between encounters concerns only the units that were seen.
     for component in (own for own in components if condition != "first" or own is size or not _follows_seen(own)):

@@ -5,7 +5,7 @@ from dataclasses import replace
 from cmrmodels._util import listing
 from cmrmodels.design._component import Component
 from cmrmodels.design._formula import Formula, RandomTerm, term_name
-from cmrmodels.design._parameter import OF_UNITS, Parameter
+from cmrmodels.design._parameter import OF_UNITS, TOTALS, Parameter
 from cmrmodels.design._source import Source
 from cmrmodels.exceptions import FormulaError, ModelError
 
@@ -44,7 +44,7 @@ def unit_parameters(components: list[Component], source: Source, classes: int) -
             raise ModelError("(1 | unit) and 'mixture' are two models of differences between units. Keep one of them.")
         if source.data.is_marray:
             source.data.need_whole_histories(f"(1 | unit) in the formula for {name}")
-        if component.parameter.kind == "size":
+        if component.parameter.kind in TOTALS:
             raise ModelError(f"{name} counts units, so it cannot differ between them. Leave (1 | unit) out of it.")
         if source.data.kind == "finds":
             raise ModelError(

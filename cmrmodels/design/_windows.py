@@ -59,7 +59,7 @@ def handle_missing(
     data = source.data
     units, visits = np.zeros(len(data), bool), None
     for component in components:
-        for name in component.variables("unit", "time", "varying"):
+        for name in component.variables("unit", "time", "varying", "axis"):
             missing = source.on_axes(name, component.axes).missing
             if not missing.any():
                 continue
@@ -67,9 +67,9 @@ def handle_missing(
             if not cells.any():
                 continue
             kind = component.kinds[name]
-            if kind == "time" or not drop:
+            if kind in ("time", "axis") or not drop:
                 raise _missing_error(source, component, name, cells)
-            if kind == "varying" and component.parameter.detection and not data.is_marray:
+            if _loses_visit(data, component, kind):
                 visits = np.zeros((data.n_occasions, len(data)), bool) if visits is None else visits
                 visits[component.axes.occasion] |= cells
             else:
@@ -88,6 +88,11 @@ def handle_missing(
     if not data.freq[~units].any():
         raise DataError("Every unit has a missing value, so missing='drop' leaves nothing.")
     return data.take(np.flatnonzero(~units)), Dropped(data.tally(data.freq[units].sum()), lost_visits)
+
+
+def _loses_visit(data: Contents, component: Component, kind: str) -> bool:
+    """Whether a missing value costs only its own visit, and not the unit."""
+    return kind == "varying" and component.parameter.detection and not data.is_marray and data.geometry is None
 
 
 def free_cells(source: Source, component: Component, windows: Windows) -> Array:
@@ -109,6 +114,10 @@ def _missing_error(source: Source, component: Component, name: str, cells: Array
             f"{component.name} at time {time!r} has no 'duration', because no interval follows it. Put the "
             "lengths of the occasions in time_data under another name."
         )
+    if kind == "axis":
+        axis = str(source.axis_of(name, component.axes.others))
+        level = plain(component.axes.variables[axis].at(np.array([t]), np.array([0]))[0])
+        return DataError(f"{name!r} is missing or infinite for the {axis} {level!r}, where {component.name} needs it.")
     if kind == "time":
         return DataError(
             f"{name!r} is missing or infinite at time {time!r}, where {component.name} needs it. Fill it in, "
@@ -118,7 +127,7 @@ def _missing_error(source: Source, component: Component, name: str, cells: Array
     where = (
         f"row {unit!r}" + f" at time {time!r}" * (kind == "varying") + f", and in {others:,} more rows" * (others > 0)
     )
-    goes = "visits" if kind == "varying" and component.parameter.detection else "units"
+    goes = "visits" if _loses_visit(data, component, kind) else "units"
     return DataError(
         f"{name!r} is missing or infinite in {where}. The formula for {component.name} needs it. Fill it in, or pass "
         f"missing='drop' to leave those {goes} out."

@@ -18,6 +18,8 @@ from cmrmodels.families._recovery import BandRecovery
 from cmrmodels.families._robust_design import RobustDesign
 from cmrmodels.families._royle_nichols import RoyleNichols
 from cmrmodels.families._seniority import Seniority
+from cmrmodels.families._spatial import Spatial
+from cmrmodels.families._spatial_jolly_seber import SpatialJollySeber
 
 # The built-in families by name, for the command line and for saved files.
 REGISTRY: dict[str, type[Model]] = {
@@ -40,6 +42,8 @@ REGISTRY: dict[str, type[Model]] = {
         RobustDesign,
         RoyleNichols,
         Seniority,
+        Spatial,
+        SpatialJollySeber,
     )
 }
 
@@ -61,4 +65,6 @@ __all__ = [
     "RobustDesign",
     "RoyleNichols",
     "Seniority",
+    "Spatial",
+    "SpatialJollySeber",
 ]

@@ -22,17 +22,20 @@ from cmrmodels.families._entry import EntryModel, P, draw_from_entries, log_sigh
 from cmrmodels.families._rates import shortfall, survival
 from cmrmodels.families._seniority import GAMMA
 
+LAMBDA = Parameter("lambda", "growth", span="start", kind="positive", start=1.05, per_time=True, one_of="recruitment")
+F = Parameter("f", "recruitment", span="start", kind="positive", start=0.3, per_time=True, one_of="recruitment")
 
-def _growth(theta: Theta, data: SufficientStatistics) -> Values:
+
+def growth_of(theta: Theta, data: SufficientStatistics) -> Values:
     """λ over each whole interval."""
     if "gamma" in theta:
         return (theta["phi"] / theta["gamma"]) ** data.intervals
     return (theta["lambda"] if "lambda" in theta else theta["phi"] + theta["f"]) ** data.intervals
 
 
-def _seniority(theta: Theta, data: SufficientStatistics) -> Values:
+def seniority_of(theta: Theta, data: SufficientStatistics) -> Values:
     """γ over each whole interval."""
-    return theta["gamma"] ** data.intervals if "gamma" in theta else survival(theta, data) / _growth(theta, data)
+    return theta["gamma"] ** data.intervals if "gamma" in theta else survival(theta, data) / growth_of(theta, data)
 
 
 def _new(theta: Theta, data: SufficientStatistics) -> Values:
@@ -43,9 +46,9 @@ def _new(theta: Theta, data: SufficientStatistics) -> Values:
     return -np.expm1(-data.intervals * log_ratio)
 
 
-def _entries(theta: Theta, data: SufficientStatistics) -> Values:
+def entries_of(theta: Theta, data: SufficientStatistics) -> Values:
     """The share of all units that enters at each occasion."""
-    new = stack([np.ones(1), np.cumprod(_growth(theta, data), axis=0) * _new(theta, data)])
+    new = stack([np.ones(1), np.cumprod(growth_of(theta, data), axis=0) * _new(theta, data)])
     return new / new.sum(axis=0)
 
 
@@ -70,10 +73,10 @@ class Pradel(EntryModel):
         PHI,
         P,
         replace(GAMMA, one_of="recruitment"),
-        Parameter("lambda", "growth", span="start", kind="positive", start=1.05, per_time=True, one_of="recruitment"),
-        Parameter("f", "recruitment", span="start", kind="positive", start=0.3, per_time=True, one_of="recruitment"),
+        LAMBDA,
+        F,
     )
-    quantities = MappingProxyType(quantities_of(_seniority, _growth, _entries))
+    quantities = MappingProxyType(quantities_of(seniority_of, growth_of, entries_of))
     census = True
     fit_tests = (ReleaseTest(release_steps),)
     limit_meanings = MappingProxyType({"lambda": "there lambda = phi, so recruitment is 0, and it cannot be negative"})
@@ -82,8 +85,8 @@ class Pradel(EntryModel):
         return {**super().statistics(sample), "not_yet": sample.occasion[:-1] < sample.first}
 
     def log_probability(self, theta: Theta, data: SufficientStatistics) -> Values:
-        growth, new, q, first = _growth(theta, data), _new(theta, data), theta.complement("p"), data.first_seen
-        gamma = _seniority(theta, data) if "gamma" in theta else survival(theta, data) / growth
+        growth, new, q, first = growth_of(theta, data), _new(theta, data), theta.complement("p"), data.first_seen
+        gamma = seniority_of(theta, data) if "gamma" in theta else survival(theta, data) / growth
         # With N_1 = 1, the number alive at t is N_t, and a share ξ_t of them has not been seen before.
         size, xi = np.cumprod(growth, axis=0), recurrence(new, gamma * q[:-1], start=1.0)
         log_all = np.log1p((size * new).sum(axis=0))
@@ -92,7 +95,7 @@ class Pradel(EntryModel):
         return log_sightings(theta, data) + terms.sum(axis=0) - first.sum(axis=0) * log_all, log_seen
 
     def limits(self, theta: Theta, data: SufficientStatistics) -> dict[str, Values]:
-        return {"lambda": _growth(theta, data) - survival(theta, data)} if "lambda" in theta else {}
+        return {"lambda": growth_of(theta, data) - survival(theta, data)} if "lambda" in theta else {}
 
     def draw(self, theta: Theta, sample: CaptureHistories, rng: np.random.Generator) -> Array:
-        return draw_from_entries(_entries(theta, sample.survey()), theta, sample, rng)
+        return draw_from_entries(entries_of(theta, sample.survey()), theta, sample, rng)

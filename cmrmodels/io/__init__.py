@@ -1,5 +1,6 @@
 """Readers for files as people save them: MARK input, spreadsheets and Paleobiology Database downloads."""
 
+from cmrmodels.io._captures import read_captures
 from cmrmodels.io._cells import in_arrow as in_arrow
 from cmrmodels.io._counts import read_counts
 from cmrmodels.io._fates import read_fates
@@ -14,4 +15,4 @@ from cmrmodels.io._text import from_bytes as from_bytes
 from cmrmodels.io._text import open_file as open_file
 from cmrmodels.io._units import MAX_OCCASIONS as MAX_OCCASIONS
 
-__all__ = ["read_counts", "read_fates", "read_histories", "read_pbdb", "read_recoveries"]
+__all__ = ["read_captures", "read_counts", "read_fates", "read_histories", "read_pbdb", "read_recoveries"]

@@ -12,6 +12,8 @@ from cmrmodels.core.model import likelihood_of
 from cmrmodels.exceptions import CMRWarning, ModelError
 from cmrmodels.plots import _canvas, _rows, _series
 from cmrmodels.plots._canvas import text
+from cmrmodels.plots._detection import detection_function
+from cmrmodels.plots._maps import captures, centres, density
 from cmrmodels.plots._random_effects import random_effects
 from cmrmodels.plots._subject import Subject, members, models_of
 from cmrmodels.plots._timeline import Timeline, label_ticks
@@ -19,6 +21,14 @@ from cmrmodels.plots._transitions import transitions
 
 _DASHES = ["-", "--", ":", "-."]
 _MARKERS = ["o", "s", "v", "P"]
+# The plots that are no series of estimates, and their options.
+_DIAGRAMS: dict[Any, tuple[Any, list[str]]] = {
+    "transitions": (transitions, ["at", "alpha"]),
+    "detection_function": (detection_function, ["at", "alpha"]),
+    "captures": (captures, ["season"]),
+    "density": (density, ["season", "at"]),
+    "centres": (centres, ["season"]),
+}
 
 
 def estimates(
@@ -45,8 +55,8 @@ def estimates(
         A fit, a model set, a posterior, or anything else with ``predict`` and ``derived``. A posterior is drawn as its
         means and credible intervals.
     name : str or list of str, optional
-        What to plot; by default the model's first parameter. ``"random_effects"`` draws `random_effects`, and
-        ``"transitions"``, the default of `Multistate`, draws `transitions`.
+        What to plot; by default the model's first parameter. The names ``"random_effects"``, ``"transitions"``,
+        ``"captures"``, ``"detection_function"``, ``"density"`` and ``"centres"`` draw those plots.
     ax : Axes, optional
         By default those of a new figure.
     x : str, optional
@@ -81,10 +91,15 @@ def estimates(
             raise ModelError("A plot of random effects takes no x=, at= or by=. Choose what it shows with term=.")
         return random_effects(results, ax=ax, alpha=alpha, timescale=timescale, **style)
     models, options = models_of(results), x is not None or by is not None or bool(style)
-    if name == "transitions" or (name is None and not options and models and models[0].default_plot == "transitions"):
-        if options:
-            raise ModelError("The diagram of transitions takes no x=, by= or styles. Plot 'psi' for those.")
-        return transitions(results, ax=ax, at=at, alpha=alpha)
+    if name is None and not options and models and models[0].default_plot in _DIAGRAMS:
+        name = models[0].default_plot
+    if isinstance(name, str) and name in _DIAGRAMS and not any(name in (*m.formulas, *m.quantities) for m in models):
+        draw, takes = _DIAGRAMS[name]
+        given = {"x": x, "by": by, "at": at, "alpha": None if alpha == 0.05 else alpha, **style}
+        given = {option: value for option, value in given.items() if value is not None}
+        if given.keys() - takes:
+            raise ModelError(f"The plot of {name} takes no x=, by= or styles, but only {'= and '.join(takes)}=.")
+        return draw(results, ax=ax, **given)
     return plot(results, name, ax, style, (), x=x, at=at, by=by, alpha=alpha, timescale=timescale)
 
 

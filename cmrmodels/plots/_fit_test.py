@@ -1,4 +1,4 @@
-"""The test of finds: observed numbers against the intervals of simulated ones."""
+"""The tests of finds and of places: observed numbers against the intervals of simulated ones."""
 
 from typing import Any
 
@@ -10,18 +10,25 @@ from cmrmodels.exceptions import ModelError
 from cmrmodels.plots import _canvas
 from cmrmodels.plots._timeline import label_ticks
 
-_BY_BIN = {"found": "Taxa found", "first": "First appearances", "last": "Last appearances", "single": "Single-bin taxa"}
+_DETAILS = {
+    "found": "Taxa found",
+    "first": "First appearances",
+    "last": "Last appearances",
+    "single": "Single-bin taxa",
+    "occasions": "Detections on each occasion",
+    "detectors": "Detections at each detector",
+}
 
 
 def goodness_of_fit(test: GofTest, *, figure: Any = None) -> Any:
-    """Plot the test of finds, with a panel for each part of its table and of its details. The same as ``test.plot()``.
+    """Plot the test of finds or of places, with a panel for each part of it. The same as ``test.plot()``.
 
     Bars hold 95% of the simulated records. An observed number outside its bar is red.
 
     Parameters
     ----------
     test : GofTest
-        What ``gof()`` gives for `BirthDeath`.
+        What ``gof()`` gives for `BirthDeath` or a spatial family.
     figure : Figure or SubFigure, optional
         By default a new one.
 
@@ -39,29 +46,31 @@ def goodness_of_fit(test: GofTest, *, figure: Any = None) -> Any:
     """
     if not isinstance(test, GofTest):
         raise ModelError(f"This plots what gof() returns, but got a {type(test).__name__}.")
-    if test.details is None or test.details.index.names != ["part", "time"]:
+    if test.table.index.names != ["part", "class"] or test.details is None:
         raise ModelError(f"The test {test.name!r} has no plot. For the residuals of a fit see cmr.plots.diagnostics().")
-    parts, bins = (dict(list(own.groupby(level="part", sort=False))) for own in (test.table, test.details))
-    figure = _canvas.figure(figure, (12.0, 8.5))
+    parts, details = (dict(list(own.groupby(level="part", sort=False))) for own in (test.table, test.details))
+    figure, columns = _canvas.figure(figure, (12.0, 8.5)), len(details) // 2
     above, below = figure.add_gridspec(2, height_ratios=[1, 2])
     top = above.subgridspec(1, len(parts), width_ratios=[len(rows) + 1 for rows in parts.values()]).subplots()
-    axes = dict(zip([*parts, *bins], [*top, *below.subgridspec(2, 2).subplots(sharex=True).flat], strict=True))
+    axes = dict(
+        zip([*parts, *details], [*top, *below.subgridspec(2, columns).subplots(sharex=columns > 1).flat], strict=True)
+    )
     for part, rows in parts.items():
         ax, labels = axes[part], rows.index.get_level_values("class")
         _compare(ax, rows)
         if labels[0]:
-            ax.set_xticks(np.arange(len(rows)), labels, fontsize="x-small")
+            ax.set_xticks(np.arange(len(rows)), labels, fontsize="x-small", rotation=90 * ("distance" in part))
             ax.set(xlabel=part.capitalize(), ylabel={"gap length": "Gaps", "range length": "Taxa"}.get(part, "Cases"))
             # On a scale of roots, chance moves large and small counts about equally far.
             ax.set_yscale("function", functions=(lambda y: np.sign(y) * np.abs(y) ** 0.5, lambda y: y * np.abs(y)))
             ax.set_ylim(0, 1.15 * max(rows["upper"].max(), rows["observed"].max(), 1))
         else:
             ax.set(xticks=[], xlabel="\n".join(part.capitalize().rsplit(" ", 1)))
-    for part, rows in bins.items():
+    for number, (part, rows) in enumerate(details.items()):
         _compare(axes[part], rows)
-        axes[part].set_ylabel(_BY_BIN[part])
-    for part in list(bins)[2:]:
-        label_ticks(axes[part], np.arange(len(bins[part])), bins[part].index.get_level_values("time"))
+        axes[part].set_ylabel(_DETAILS[part])
+        if number >= columns or columns == 1:
+            label_ticks(axes[part], np.arange(len(rows)), rows.index.get_level_values(1))
     figure.legend(*top[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     figure.suptitle(_canvas.text(repr(test)), fontsize="medium")
     return axes

@@ -38,6 +38,7 @@ def check_name(name: str, models: list[Any]) -> None:
 
 def _of_units(name: str) -> ModelError:
     hint = " plots.range_chart() shows it as intervals on each range." * (name == "extant")
+    hint += " For a map plot 'centres'." * (name == "centre")
     return ModelError(f"{name!r} has a value for each unit, so it is a table and not a plot: see derived().{hint}")
 
 

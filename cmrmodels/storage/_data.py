@@ -5,18 +5,24 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from cmrmodels._util import Array, warn
 from cmrmodels.data import (
     WITH_DEATHS,
+    Captures,
+    Contents,
     Counts,
     DataKind,
     Encounters,
     Fates,
     Finds,
+    Geometry,
     Histories,
     Recoveries,
+    captures_of,
     contents,
+    coordinates_of,
     fates_of,
     finds_of,
     for_end,
@@ -61,6 +67,8 @@ def write_data(data: Encounters, used: set[str]) -> Json:
     if isinstance(data, Fates):
         return {"kind": held.kind, "symbols": _write_sparse(held.symbols), **stored}
     stored["seasons"] = None if held.season_labels is None else write_column(held.season_labels[held.season_of])
+    if isinstance(data, Captures):
+        return {"kind": held.kind, **_write_places(held, used), **stored}
     if not isinstance(data, Histories):
         return {"kind": "counts", "counts": held.symbols.tolist(), **stored}
     stored["binning"] = _write_binning(data, used) if isinstance(data, BinnedHistories) else None
@@ -102,6 +110,8 @@ def _read_rows(stored: Json) -> Encounters:
     if stored["kind"] in ("finds", "ranges"):
         return _read_finds(stored, rows, keywords)
     keywords["seasons"] = None if stored["seasons"] is None else read_labels(stored["seasons"])
+    if stored["kind"] in ("places", "places by season"):
+        return _read_places(stored, rows, keywords)
     if stored["kind"] == "counts":
         table = pd.DataFrame(stored["counts"], rows)
         return Counts(table.where(table >= 0), list(table), **keywords)
@@ -124,6 +134,42 @@ def _read_finds(stored: Json, rows: pd.Index, keywords: dict[str, Any]) -> Finds
         return finds_of(held)
     spans = np.array(stored["spans"], float).reshape(-1, size)
     return finds_of(replace(held, spanning=_read_sparse(stored["spanning"], len(rows), len(spans)), spans=spans))
+
+
+def _write_places(held: Contents, used: set[str]) -> Json:
+    geometry, places = held.geometry, sparse.coo_array(held.places)
+    assert geometry is not None
+    return {
+        "places": {"rows": places.row.tolist(), "columns": places.col.tolist(), "values": places.data.tolist()},
+        "detector": geometry.detector,
+        "detector_labels": write_column(geometry.detectors.index),
+        "detectors": _covariates(geometry.detectors, used),
+        "usage": geometry.usage.tolist(),
+        "mask": _covariates(geometry.mask, used),
+        "area": geometry.area.tolist(),
+        "degrees": geometry.degrees,
+        "habitat": geometry.habitat,
+        "distances": None if geometry.given_distances is None else geometry.given_distances.tolist(),
+    }
+
+
+def _read_places(stored: Json, rows: pd.Index, keywords: dict[str, Any]) -> Captures:
+    usage, area, own = np.array(stored["usage"], float), np.array(stored["area"], float), stored["places"]
+    mask, distances = read_table(stored["mask"], pd.RangeIndex(area.shape[1])), stored["distances"]
+    geometry = Geometry(
+        stored["detector"],
+        read_table(stored["detectors"], read_labels(stored["detector_labels"])),
+        usage,
+        mask,
+        area,
+        bool(stored["degrees"]),
+        coordinates_of(mask),
+        np.arange(len(mask)),
+        stored["habitat"],
+        None if distances is None else np.array(distances, float).reshape(usage.shape[1], len(mask)),
+    )
+    places = sparse.csr_array((own["values"], (own["rows"], own["columns"])), (len(rows), usage.size), np.int64)
+    return captures_of(stored["kind"], geometry, places, **keywords)
 
 
 def _write_sparse(counts: Array) -> Json:

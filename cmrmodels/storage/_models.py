@@ -44,6 +44,7 @@ def write_model(model: Model) -> Json:
         "context": write_context(model),
         "shared": [list(group) for group in spec.shared or ()],
         "integrate_units": spec.integrate_units,
+        **({"choices": dict(spec.choices)} if spec.choices else {}),
         "dropped": {
             "units": int(likelihood_of(model).layout.dropped.units),
             "visits": int(likelihood_of(model).layout.dropped.visits),
@@ -64,6 +65,7 @@ def read_model(stored: Json, data: Any, handed: Handed) -> Model:
         shared=stored.get("shared"),
         # In format 1, (1 | unit) was a term with levels like any other.
         integrate_units=bool(stored.get("integrate_units")),
+        choices=dict(stored.get("choices", {})),
     )
     model = build(family, data, spec)
     likelihood_of(model).layout.dropped = Dropped(int(stored["dropped"]["units"]), int(stored["dropped"]["visits"]))

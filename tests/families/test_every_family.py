@@ -34,10 +34,23 @@ def fossils():
     return datasets.fossil_record(200, 6)
 
 
+def coarse(data, buffer, spacing):
+    """With a mask of few cells, to be quick."""
+    design = {"occasions": 4, "buffer": buffer, "spacing": spacing, "habitat": "mask"}
+    return cmr.Captures(data.to_frame(), data.detectors, detector=data.detector, **design)
+
+
+def few_nets():
+    data = datasets.netting_seasons(250, 3)
+    nets = data.detectors.query("abs(x - 970) < 70 and abs(y - 970) < 70")
+    return cmr.Captures(data.to_frame().query("detector in @nets.detector"), nets, detector="proximity", occasions=4)
+
+
 def seasons_of(data):
     return ["--seasons", ",".join(map(str, data.seasons))]
 
 
+PLACES = ["--detectors", "detectors.csv", "--mask", "mask.csv", "--occasions", "4"]
 KITS = {
     "CJS": Kit(fossils, "phi", "p"),
     "Seniority": Kit(fossils, "gamma", "p"),
@@ -57,6 +70,8 @@ KITS = {
     "NMixture": Kit(lambda: datasets.point_counts(100), "lambda", "p"),
     "RoyleNichols": Kit(lambda: datasets.point_counts(150).presence(), "lambda", "r"),
     "MultistateOccupancy": Kit(lambda: datasets.territories(150), "p", "delta", arguments=["--states", "1,2"]),
+    "Spatial": Kit(lambda: coarse(datasets.trapping_grid(4, 4, 30, seed=2), 60, 30), "g0", "g0", arguments=PLACES),
+    "SpatialJollySeber": Kit(lambda: coarse(few_nets(), 80, 55), "phi", "lambda0", arguments=PLACES),
     "NestSurvival": Kit(lambda: datasets.duck_nests(100, seed=4), "phi", "phi"),
 }
 every_family = pytest.mark.parametrize("name", REGISTRY)
@@ -258,9 +273,15 @@ def test_saving(name, tmp_path):
 
 
 @every_family
-def test_the_command_line(name, tmp_path, capsys):
+def test_the_command_line(name, tmp_path, capsys, monkeypatch):
     data, path = data_of(name), tmp_path / "data.csv"
     data.to_frame().filter(regex=r"^(?!v\d)").to_csv(path, index=False)
     more = seasons_of(data) if getattr(data, "seasons", None) is not None else KITS[name].arguments
+    if isinstance(data, cmr.Captures):
+        monkeypatch.chdir(tmp_path)
+        data.detectors.to_csv("detectors.csv", index=False)
+        data.mask.to_csv("mask.csv", index=False)
+        data.to_frame().drop(columns="v").to_csv(path, index=False)
+        more = [*KITS[name].arguments, "--detector", data.detector]
     assert main(["fit", name, formula(name, "g"), str(path), *more]) == 0
     assert f"{fit(name, 'g').llf:.3f}" in capsys.readouterr().out

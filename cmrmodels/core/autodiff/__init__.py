@@ -11,6 +11,7 @@ of bases are ever computed.
 """
 
 from cmrmodels.core.autodiff._bases import Basis, Dense, Factored
+from cmrmodels.core.autodiff._cells import combine, gather, log_sum_cells, over_cells, smoother, sum_cells
 from cmrmodels.core.autodiff._curvature import hessian, jacobian_of, pull_back
 from cmrmodels.core.autodiff._functions import (
     chain_rule,
@@ -36,7 +37,9 @@ __all__ = [
     "Traced",
     "Values",
     "chain_rule",
+    "combine",
     "forward",
+    "gather",
     "hessian",
     "jacobian_of",
     "log1mexp",
@@ -44,16 +47,20 @@ __all__ = [
     "log_marray",
     "log_shares",
     "log_sum",
+    "log_sum_cells",
     "log_sum_runs",
     "look_up",
     "most_likely_path",
     "numerical_hessian",
     "numerical_jacobian",
+    "over_cells",
     "pull_back",
     "recurrence",
     "season_sums",
+    "smoother",
     "stack",
     "state_probabilities",
+    "sum_cells",
     "take_columns",
     "value_of",
     "weighted",

@@ -28,7 +28,7 @@ _NO_SCORE, _NO_SLOPE = 1e-7, 1e-9
 _CELLS = 100_000
 # The kinds of data in which not every sequence of symbols can occur. So many units are simulated for each coefficient,
 # and at least so many of each cohort.
-_SIMULATED, _EACH, _FEWEST = ("states", "fates", "known fates", "nests"), 40, 8
+_SIMULATED, _EACH, _FEWEST = ("states", "fates", "known fates", "nests", "places", "places by season"), 40, 8
 # So many logits below a typical value, a probability is lost in the rounding of its complement.
 _NEVER = 40.0
 
@@ -104,8 +104,7 @@ def null_space(likelihood: Likelihood, generic: Array, most: int, shut: Array | 
 
 def _log_expected(likelihood: Likelihood, season: int, thetas: Thetas) -> Values:
     """The number seen in each season is one observation, and what it tells is its own expectation."""
-    size = likelihood.seen_by_group + thetas[0][str(likelihood.size_name)]
-    return (np.log(size) + likelihood.log_seen(thetas, likelihood.groups[1]))[season]
+    return likelihood.log_expected(thetas)[season]
 
 
 def _flat_for_all(likelihood: Likelihood, generic: Array, basis: Array) -> bool:

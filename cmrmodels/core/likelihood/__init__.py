@@ -12,6 +12,7 @@ from cmrmodels.core.likelihood._fit_tests import (
     FrequencyTest,
     MacKenzieBaileyTest,
     MultistateTest,
+    PlacesTest,
     RecoveryTest,
     ReleaseTest,
 )
@@ -22,11 +23,11 @@ from cmrmodels.core.likelihood._objective import Objective, Part
 from cmrmodels.core.likelihood._quadrature import is_precise
 from cmrmodels.core.likelihood._random import Effect, RandomEffects
 from cmrmodels.core.likelihood._simulate import (
-    NO_CHECKS,
     Simulator,
     chance_of_removals,
     cohorts_of,
     history_table,
+    need_probabilities,
     removal_rates,
     told_apart,
 )
@@ -35,7 +36,6 @@ from cmrmodels.core.likelihood._theta import Theta, names_read
 from cmrmodels.core.likelihood._time_unit import check_time_unit, time_unit_error
 
 __all__ = [
-    "NO_CHECKS",
     "Cases",
     "CountsTest",
     "DeathsTest",
@@ -52,6 +52,7 @@ __all__ = [
     "MultistateTest",
     "Objective",
     "Part",
+    "PlacesTest",
     "Quantity",
     "RandomEffects",
     "RecoveryTest",
@@ -72,6 +73,7 @@ __all__ = [
     "independent_columns",
     "is_precise",
     "names_read",
+    "need_probabilities",
     "ordered",
     "removal_rates",
     "slopes",

@@ -5,7 +5,7 @@ from collections import ChainMap
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +24,8 @@ _CELLS = 100_000
 _DENSE = 200_000
 # What a table costs for each occasion, in cells. And the occasions of all tables in one batch.
 _TABLE, _TABLES = 25, 200
+# The numbers that a batch of huge tables may hold in one array and its derivatives: about 100 MB.
+_NUMBERS = 12_000_000
 Thetas = list[Theta]
 # A parameter, with a latent class and a past.
 Copy = tuple[str, tuple[int, int]]
@@ -68,7 +70,18 @@ class _Piece:
         fixed = self.fixed
         if fixed is not None and eta.shape[1] > self.shape[1] > 0:
             fixed = np.tile(np.broadcast_to(fixed, self.shape), eta.shape[1] // self.shape[1])
-        return linked(self.component, eta, fixed)
+        found = linked(self.component, eta, fixed)
+        found.signature = partial(self._signatures, eta.shape[1] // max(self.shape[1], 1))
+        return found
+
+    @cached_property
+    def _signature(self) -> Array:
+        """The predictor at coefficients that have nothing in common. Fixed cells have no derivatives, so are alike."""
+        eta = self.eta(np.random.default_rng(0).uniform(1, 2, self.basis.span.stop)).round(12)
+        return eta if self.fixed is None else np.where(np.isnan(self.fixed), eta, np.pi)
+
+    def _signatures(self, points: int) -> Array:
+        return np.hstack([self._signature + np.e * point for point in range(points)])
 
 
 class Trace(NamedTuple):
@@ -248,10 +261,21 @@ def _keep_freed_memory() -> None:
     np.empty(31_000_000, np.uint8)
 
 
-def split_tabulated(occasions: int, pools: Array, cells: int = 20 * _CELLS) -> Iterator[slice]:
+def tabulated_sizes(occasions: int, cells: int = 20 * _CELLS) -> tuple[int, int]:
+    """The most tables in a batch, and the most histories."""
+    return max(_TABLES // occasions, 1), max(cells // occasions, 1)
+
+
+def huge_sizes(table: int, history: int, coordinates: int) -> tuple[int, int]:
+    """The same where each holds so many numbers, with their derivatives. Each batch computes its tables afresh."""
+    room = _NUMBERS // (coordinates + 5)
+    return max(room // (4 * table), 1), max(room // history, 2 * table // history, 1)
+
+
+def split_tabulated(pools: Array, tables: int, most: int) -> Iterator[slice]:
     """Cut a list of pools into batches that have few runs of the same pool."""
-    runs, most = np.flatnonzero(np.diff(pools, prepend=-1)), max(cells // occasions, 1)
-    for start, stop in itertools.pairwise([*runs[:: max(_TABLES // occasions, 1)], len(pools)]):
+    runs = np.flatnonzero(np.diff(pools, prepend=-1))
+    for start, stop in itertools.pairwise([*runs[::tables], len(pools)]):
         yield from (slice(own, min(own + most, stop)) for own in range(start, stop, most))
 
 

@@ -37,12 +37,14 @@ class Quantity:
         unit quantity over the units. A product is over as many ``periods`` as newdata states, and its function gives
         the logarithm of each period's factor.
     variance : callable, optional
-        For a unit quantity or a sum that is a number of individuals: its variance given the history. Such a number is
-        never below the unit's largest count.
+        For a unit quantity or a sum that is hidden, and not just unknown: its variance given the history. On the log
+        scale it is a number of individuals, which is never below the unit's largest count.
     at_least_seen : bool
         A total that cannot be below the number of units seen, and whose interval therefore is not.
     per_time : bool
         It is per unit time, which plots then say.
+    regional : bool
+        A total for places, whose function gives one more axis after its own: for each of ``data.geometry.regions``.
     """
 
     function: Callable[..., Values]
@@ -54,6 +56,7 @@ class Quantity:
     kind: Literal["rate", "total", "unit", "mean", "sum", "product"] = "rate"
     at_least_seen: bool = False
     per_time: bool = False
+    regional: bool = False
     variance: Callable[..., Values] | None = None
     _settled: str = field(default="occasion", repr=False, compare=False)
 
@@ -106,8 +109,10 @@ class Family:
         What the likelihood takes as given: each unit's first encounter, its last, that it was seen at all, or nothing.
     data_kinds : tuple of str
         What the histories may hold: ``"detections"``, ``"states"``, ``"counts"``, ``"recoveries"``, an ``"marray"``,
-        ``"successes"`` in no order, ``"fates"``, ``"known fates"``, ``"nests"``, or the ``"finds"`` or ``"ranges"`` of
-        fossils.
+        ``"successes"`` in no order, ``"fates"``, ``"known fates"``, ``"nests"``, the ``"finds"`` or ``"ranges"`` of
+        fossils, or ``"places"``. With ``"places by season"`` a unit is a new one in each season.
+    choices : mapping from keyword to tuple of str
+        Options of ``from_formula`` that pick a form of the model. `choice` tells what was picked.
     axes : mapping from name to levels
         Axes that the data do not define, such as hidden states. The levels are a list, a table whose columns are their
         covariates, or ``"state"`` for another name of the data's states.
@@ -140,6 +145,7 @@ class Family:
     parameters: ClassVar[tuple[Parameter, ...]] = ()
     conditional_on: ClassVar[Condition] = "first"
     data_kinds: ClassVar[tuple[DataKind, ...]] = ("detections",)
+    choices: ClassVar[Mapping[str, tuple[str, ...]]] = {}
     axes: ClassVar[Mapping[str, Any]] = {}
     additive: ClassVar[bool] = False
     tabulated: ClassVar[bool] = False
@@ -152,6 +158,7 @@ class Family:
     default_plot: ClassVar[str | None] = None
     limit_meanings: ClassVar[Mapping[str, str]] = {}
     endless_meanings: ClassVar[Mapping[str, str]] = {}
+    _choices: Mapping[str, str] = {}
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
@@ -161,6 +168,7 @@ class Family:
             cls.fit_tests = vars(cls).get("fit_tests", ())
             cls.census = vars(cls).get("census", False)
             cls.pooled_statistics = vars(cls).get("pooled_statistics", Family.pooled_statistics)  # type: ignore[method-assign]
+            cls.log_chance_seen = vars(cls).get("log_chance_seen", Family.log_chance_seen)  # type: ignore[method-assign]
         for hook in {"log_probability", "limits", "draw"} & vars(cls).keys():
             if inspect.isfunction(own := vars(cls)[hook]):
                 setattr(cls, hook, _taking_any_mapping(own))
@@ -173,6 +181,14 @@ class Family:
         log-probability of being seen (in each season, if `seasonal`).
         """
         raise ModelError(f"{type(self).__name__} does not define log_probability(theta, data).")
+
+    def choice(self, keyword: str) -> str | None:
+        """Which of its `choices` the user picked, if any."""
+        return self._choices.get(keyword)
+
+    def log_chance_seen(self, theta: Theta, data: SufficientStatistics) -> Values | None:
+        """The second of `log_probability`'s pair, where that alone is much cheaper. `data` has no statistics."""
+        return None
 
     def statistics(self, sample: CaptureHistories) -> dict[str, Any]:
         """Arrays with a column for each history, computed once, that reach the likelihood as attributes of `data`."""
@@ -214,7 +230,8 @@ class Family:
     def draw(self, theta: Theta, sample: CaptureHistories, rng: np.random.Generator) -> Array:
         """Occasions × units of new histories: whether each is seen, its count, or its state counted from 1.
 
-        `sample` has what the model is conditional on. If it has `living`, one more row says which units are.
+        `sample` has what the model is conditional on. If it has `living`, one more row says which units are. For places
+        there is a row for each detector on each occasion.
         """
         raise ModelError(f"{type(self).__name__} does not define draw(theta, sample, rng), so it cannot simulate.")
 
@@ -231,6 +248,18 @@ class Family:
     def typical_values(self, sample: CaptureHistories, freq: Array) -> dict[str, float]:
         """Values in place of the table's `start`, for parameters whose scale is that of the data."""
         return {}
+
+    def table_sizes(self, sample: CaptureHistories) -> tuple[int, int] | None:
+        """In a `tabulated` family whose tables are huge: the numbers that it holds for each pool and each history."""
+        return None
+
+    def mask_needs(self, theta: Theta) -> tuple[float, float]:
+        """For places: the spacing and the buffer with which a mask is surely good enough, and need not be tried."""
+        return 0.0, np.inf
+
+    def summary_notes(self, sample: CaptureHistories) -> Iterator[str]:
+        """What the summary must say of how the data were taken."""
+        yield from ()
 
     def start_values(self, totals: SufficientStatistics) -> dict[str, Array]:
         """Starting values in place of the table's, from the additive or pooled statistics of all units."""
@@ -255,13 +284,17 @@ def _faults(family: type[Family]) -> Iterator[str]:
         yield "parameters must be a tuple of Parameter. A tuple of one needs its comma."
     if not all(isinstance(own, Quantity) for own in quantities.values()):
         yield "quantities must map each name to a Quantity."
-    names = ["pi", *(name for own in table for name in (own.name, own.recapture, own.seen_last) if name)]
+    names = [
+        "pi",
+        *(name for own in table for name in (own.name, own.recapture, own.seen_last or own.seen_here) if name),
+    ]
     yield from (f"two parameters are called {name!r}, or it is 'pi'." for name in names if names.count(name) > 1)
     if family.conditional_on not in ("first", "last", "seen", None):
         yield f"conditional_on is {family.conditional_on!r}, not 'first', 'last', 'seen' or None."
     if not family.data_kinds or not set(family.data_kinds) <= set(get_args(DataKind)):
         yield f"data_kinds must be a tuple of some of {listing(get_args(DataKind))}."
     known = ["state"] * ("states" in family.data_kinds)
+    known += ["detector", "cell"] * any(str(kind).startswith("places") for kind in family.data_kinds)
     for name, levels in family.axes.items():
         if name in (*BUILT_IN, *get_args(Level)):
             yield f"the axis {name!r} has the name of a built-in variable."

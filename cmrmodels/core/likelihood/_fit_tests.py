@@ -95,6 +95,13 @@ class CountsTest(FitTest):
 
 
 @dataclass(frozen=True)
+class PlacesTest(FitTest):
+    """How often, how far apart and where units were detected, against simulated surveys."""
+
+    method = "places"
+
+
+@dataclass(frozen=True)
 class FindsTest(FitTest):
     """The finds, gaps and ranges of fossil taxa against those of simulated records.
 

@@ -1,7 +1,7 @@
 """A family's likelihood on one data set: pooling, mixtures, conditioning on being seen, and the term for N."""
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -10,13 +10,22 @@ import numpy as np
 from scipy import sparse
 
 from cmrmodels._util import Array
-from cmrmodels.core.autodiff import Values, log1mexp, log_falling, log_sum, value_of, weighted, xlogy
-from cmrmodels.core.likelihood._batch import Batch, TabulatedBatch, Thetas, split, split_tabulated
+from cmrmodels.core.autodiff import Values, gather, log1mexp, log_falling, log_sum, sum_cells, value_of, weighted, xlogy
+from cmrmodels.core.likelihood import _start
+from cmrmodels.core.likelihood._batch import (
+    Batch,
+    TabulatedBatch,
+    Thetas,
+    huge_sizes,
+    split,
+    split_tabulated,
+    tabulated_sizes,
+)
 from cmrmodels.core.likelihood._coordinates import Coordinates
 from cmrmodels.core.likelihood._family import Family
 from cmrmodels.core.likelihood._objective import Objective, Part
 from cmrmodels.core.likelihood._random import RandomEffects
-from cmrmodels.data import CaptureHistories, Contents, SufficientStatistics, group_rows
+from cmrmodels.data import CaptureHistories, Contents, Geometry, SufficientStatistics, group_rows
 from cmrmodels.design import Layout, Parameter, Predictor, lay_out_again
 from cmrmodels.exceptions import DataError, ModelError
 
@@ -35,26 +44,35 @@ class Cases:
 
 
 class Likelihood:
-    """`by_history` has the family's statistics for each distinct history, and `by_pool` each pool's surveys."""
+    """`by_history` has the family's statistics for each distinct history, and `by_pool` each pool's surveys.
 
-    def __init__(self, family: Family, layout: Layout, untraced: set[str]) -> None:
+    `flags` has the same statistics before any is made a number. A `geometry` takes the place of the data's own.
+    """
+
+    def __init__(self, family: Family, layout: Layout, untraced: set[str], geometry: Geometry | None = None) -> None:
         self.family, self.layout, self.untraced, self.data = family, layout, untraced, layout.source.data
         self.coordinates = Coordinates(layout.predictors, layout.equal_columns)
-        self.size_name = next((n for n, p in layout.predictors.items() if p.component.parameter.kind == "size"), None)
-        data = self.data
+        of_kind = {predictor.component.parameter.kind: name for name, predictor in layout.predictors.items()}
+        self.size_name, self.density_name, data = of_kind.get("size"), of_kind.get("density"), self.data
+        # The parameter that makes the likelihood the full one.
+        self.total_name = self.size_name or self.density_name
+        # Whether a unit counts as seen once in each season, and not once in all.
+        self.seen_by_season = data.kind == "places by season" or (family.seasonal and data.kind != "places")
         if keys := data.history_keys:
             self.history_of, rows = group_rows([data.codes, *keys], len(data))
             self.histories = CaptureHistories.of(data, rows)
         else:
             self.history_of, self.histories = data.codes, layout.windows.patterns
+        if geometry is not None:
+            self.histories = replace(self.histories, geometry=geometry)
         self.freq = np.bincount(self.history_of, data.freq, len(self.histories.removed))
         self.nobs = data.tally(self.freq @ family.sample_size(self.histories))
         if not self.nobs:
             raise DataError(
                 f"{type(family).__name__} has nothing to fit: no unit had the chance of a further encounter."
             )
-        self._flags = self.describe(self.histories, as_numbers=False)
-        self.by_pool = replace(self._flags, statistics={}).pools(self.history_of[layout.row_of])
+        self.flags = self.describe(self.histories, as_numbers=False)
+        self.by_pool = replace(self.flags, statistics={}).pools(self.history_of[layout.row_of])
         sums = self._sums() if layout.classes == 1 and not layout.unit_sds else None
         self.pooled = sums is not None
         if sums is None:
@@ -64,7 +82,7 @@ class Likelihood:
                 np.arange(layout.n_pools), replace(self.by_pool, statistics=sums), np.ones(layout.n_pools)
             )
         self.case_parts = self.parts(self.cases)
-        self.size_parts = [] if self.size_name is None else [self._size_part()]
+        self.size_parts = self._size_parts()
         self.objective = Objective(self.case_parts + self.size_parts, self.coordinates.size)
         if layout.unit_sds and self.limit_batches:
             raise ModelError(
@@ -78,7 +96,7 @@ class Likelihood:
 
     @cached_property
     def by_history(self) -> SufficientStatistics:
-        return self._as_numbers(self._flags)
+        return self._as_numbers(self.flags)
 
     def _as_numbers(self, data: SufficientStatistics) -> SufficientStatistics:
         """What can be added up over units is a number, even for one unit."""
@@ -91,7 +109,7 @@ class Likelihood:
     def describe(self, sample: CaptureHistories, as_numbers: bool = True) -> SufficientStatistics:
         """The family's statistics, and the season in which each history counts as seen."""
         statistics = self.family.statistics(sample)
-        if self.family.seasonal and self.family.conditional_on == "first":
+        if sample.kind == "places by season" or (self.family.seasonal and self.family.conditional_on == "first"):
             entered = np.arange(len(sample.seasons))[:, None] == np.append(sample.season, -1)[sample.first]
         else:
             entered = np.ones((1, len(sample.removed)), bool)
@@ -124,12 +142,12 @@ class Likelihood:
     def _sums(self) -> dict[str, Array] | None:
         """The statistics of each pool, if the family can do with those."""
         if self.family.additive:
-            return {name: self.add_up(values) for name, values in self._flags.statistics.items()}
+            return {name: self.add_up(values) for name, values in self.flags.statistics.items()}
         if type(self.family).pooled_statistics is Family.pooled_statistics:
             return None
         names = [key for component in self.layout.components for key in component.keys.values()]
         sums = self.family.pooled_statistics(self.histories, sparse.csr_array(self._counts), names)
-        return None if sums is None else {**sums, "_entered": self.add_up(self._flags.statistics["_entered"])}
+        return None if sums is None else {**sums, "_entered": self.add_up(self.flags.statistics["_entered"])}
 
     def distinct_histories(self, every_row: bool = False) -> tuple[Cases, Array]:
         """A case for each distinct history in each pool, and each row's case.
@@ -178,7 +196,9 @@ class Likelihood:
     def split(self, pools: Array, predictors: dict[str, Predictor] | None = None, *cells: int) -> Iterator[slice]:
         """Cut a list of pools into batches."""
         if self.family.tabulated:
-            return split_tabulated(self.data.n_occasions, pools, *cells)
+            if (huge := self.family.table_sizes(self.histories)) is not None:
+                return split_tabulated(pools, *huge_sizes(*huge, self.coordinates.size))
+            return split_tabulated(pools, *tabulated_sizes(self.data.n_occasions, *cells))
         return split(self.layout.predictors if predictors is None else predictors, pools, *cells)
 
     def parameters(self, z: Array) -> list[dict[str, Array]]:
@@ -224,20 +244,7 @@ class Likelihood:
     @cached_property
     def typical_predictors(self) -> dict[str, float]:
         """For each parameter, the linear predictor of an unremarkable value."""
-        typical, of_data = {}, self.family.typical_values(self.histories, self.freq)
-        for name, predictor in self.layout.predictors.items():
-            parameter, link = predictor.component.parameter, predictor.component.link
-            value = of_data.get(name, parameter.start)
-            if parameter.per_time and parameter.kind != "real":
-                # Recruitment is the gap between two roots: of the growth over an average interval, and of survival.
-                root = 1 / self.mean_duration(parameter)
-                value = 1 - (1 - value) ** root if parameter.kind == "positive" and value < 1 else value**root
-            if parameter.kind == "size":
-                value *= max(self.seen_by_group.mean(), 1)
-            elif parameter.kind == "probability":
-                value = min(max(value, 1e-100), 1 - 1e-12)
-            typical[name] = 0.0 if parameter.kind == "share" else float(link.forward(np.array(value)))
-        return typical
+        return _start.typical_predictors(self)
 
     @cached_property
     def typical(self) -> Array:
@@ -249,25 +256,7 @@ class Likelihood:
     @cached_property
     def start(self) -> Array:
         """Where a fit starts: at the family's guesses, or else at typical values."""
-        coordinates, layout, guesses = self.coordinates, self.layout, {}
-        eta = (centre := coordinates.rows @ self.typical).copy()
-        with np.errstate(all="ignore"):
-            if (self.family.additive or self.pooled) and self.limits is None:
-                cases = self.cases
-                totals = {name: values @ cases.weight[:, None] for name, values in cases.data.statistics.items()}
-                guesses = self.family.start_values(replace(self._flags, statistics=totals))
-            for component in layout.components:
-                name, axes = component.name, component.axes
-                rows, own = coordinates.scalings[name].cells[0], coordinates.samples[name]
-                if name in guesses:
-                    # A share is given as its ratio to the reference.
-                    guess = (np.log if component.parameter.kind == "share" else component.link.forward)(guesses[name])
-                    eta[own] = np.ravel(guess)[rows % np.size(guess)] - coordinates.offsets[own]
-                if axes.classes > 1:
-                    # Equal classes are a saddle, so they start apart.
-                    spread = 2 * axes.variables["mixture"].values[rows, 0] / (axes.classes - 1) - 1
-                    eta[own] += spread * (1 if component.is_bounded else 0.1)
-        return coordinates.project(np.where(np.isfinite(eta), eta, centre))
+        return _start.starting_point(self)
 
     def by_class(self, thetas: Thetas, data: SufficientStatistics) -> tuple[list[Values], Values | None]:
         """The log of each class's share times its probability of the history, and the log-probability of being seen."""
@@ -282,16 +271,7 @@ class Likelihood:
         if len(thetas) == 1:
             return list(joint), seen[0]
         mixed = [share + own for share, own in zip(thetas[0].log("pi")[0], joint, strict=True)]
-        if seen[0] is None:
-            return mixed, None
-        # Through the smaller of the two chances, which is the one that keeps its precision.
-        shares = list(zip(thetas[0]["pi"][0], seen, strict=True))
-        missed: Values = -sum(share * np.expm1(own) for share, own in shares)
-        if (missed < 0.5).all():
-            return mixed, np.log1p(-missed)
-        return mixed, np.where(
-            missed < 0.5, np.log1p(-missed), np.log(sum(share * np.exp(own) for share, own in shares))
-        )
+        return mixed, None if seen[0] is None else _in_any_class(thetas, seen)
 
     def _log_probability(self, data: SufficientStatistics, thetas: Thetas) -> Values:
         joint, log_seen = self.by_class(thetas, data)
@@ -300,9 +280,9 @@ class Likelihood:
 
     @cached_property
     def groups(self) -> tuple[Array, Array]:
-        """Each pool's group for N, and one pool of each group."""
-        assert self.size_name is not None
-        predictor = self.layout.predictors[self.size_name]
+        """Each pool's group for N or D, and one pool of each group."""
+        assert self.total_name is not None
+        predictor = self.layout.predictors[self.total_name]
         keys = [predictor.grid[name].values[0] for name in predictor.component.variables("unit")]
         return group_rows([np.broadcast_to(key, self.layout.n_pools) for key in keys], self.layout.n_pools)
 
@@ -310,7 +290,7 @@ class Likelihood:
     def seen_flags(self) -> Array:
         """Whether each distinct history was seen: one row, or one for each season."""
         sample = self.histories
-        return sample.by_season(sample.seen) if self.family.seasonal else sample.ever_seen[None]
+        return sample.by_season(sample.seen) if self.seen_by_season else sample.ever_seen[None]
 
     @cached_property
     def seen_by_group(self) -> Array:
@@ -318,12 +298,38 @@ class Likelihood:
 
     def log_seen(self, thetas: Thetas, pools: Array) -> Values:
         """The log-probability that a unit of each pool is seen."""
+        if type(self.family).log_chance_seen is not Family.log_chance_seen:
+            return _in_any_class(
+                thetas, [self.family.log_chance_seen(own, self.by_pool.pools(pools)) for own in thetas]
+            )
         return self.by_class(thetas, self.by_history.pools(self.history_of[self.layout.row_of[pools]]))[1]
 
-    def _size_part(self) -> Part:
-        """The binomial probability of the number seen, which turns the conditional likelihood into the full one."""
+    def _size_parts(self) -> list[Part]:
+        """The probability of the number seen, which turns the conditional likelihood into the full one."""
+        if self.total_name is None:
+            return []
         pools = self.groups[1]
-        return Part(self.batch(pools), self._log_binomial, np.ones(len(pools)))
+        return [
+            Part(self.batch(pools), self._log_binomial if self.size_name else self._log_poisson, np.ones(len(pools)))
+        ]
+
+    def population(self, thetas: Thetas, pools: Array) -> Values:
+        """Seasons × pools: the size of each one's group. With a density, that which is expected in the mask."""
+        if self.density_name is None:
+            return self.seen_by_group[:, self.groups[0][pools]] + thetas[0][str(self.size_name)]
+        geometry, density = self.histories.geometry, thetas[0][self.density_name]
+        seasons = len(geometry.area)
+        index = np.arange(value_of(density).size).reshape(density.shape)[:, geometry.cell_of].transpose(0, 2, 1)
+        by_cell = gather(density, index.reshape(seasons * len(pools), -1)) * geometry.area.repeat(len(pools), axis=0)
+        return gather(sum_cells(by_cell), np.arange(seasons * len(pools)).reshape(seasons, -1))
+
+    def log_expected(self, thetas: Thetas) -> Values:
+        """Seasons × groups: the logarithm of the number that is expected to be seen."""
+        return np.log(self.population(thetas, self.groups[1])) + self.log_seen(thetas, self.groups[1])
+
+    def _log_poisson(self, thetas: Thetas) -> Values:
+        log_expected = self.log_expected(thetas)
+        return (weighted(self.seen_by_group, log_expected) - np.exp(log_expected)).sum(axis=0)
 
     def _log_binomial(self, thetas: Thetas) -> Values:
         seen, unseen = self.seen_by_group, thetas[0][str(self.size_name)]
@@ -379,3 +385,14 @@ class Likelihood:
             counted = self.layout.predictors[name].used[rows][:, pools] & (value_of(room) != 0)
             out = out + (xlogy(counted, room) - xlogy(counted, room + _NEAR)).sum(axis=0)
         return out
+
+
+def _in_any_class(thetas: Thetas, log_seen: Sequence[Values]) -> Values:
+    """The log-probability of being seen, through the smaller of the two chances, which keeps its precision."""
+    if len(thetas) == 1:
+        return log_seen[0]
+    shares = list(zip(thetas[0]["pi"][0], log_seen, strict=True))
+    missed: Values = -sum(share * np.expm1(own) for share, own in shares)
+    if (missed < 0.5).all():
+        return np.log1p(-missed)
+    return np.where(missed < 0.5, np.log1p(-missed), np.log(sum(share * np.exp(own) for share, own in shares)))

@@ -31,6 +31,8 @@ _LOGS: dict[str, tuple[Callable[[Values], Values], Callable[[Values], Values]]] 
 }
 # Below this logit, log(1 − p) loses digits if it is taken as log p less the logit.
 _CANCELS = -6.0
+# Equal rows of a design can give logarithms that differ beyond this many decimals.
+_SAME = 12
 
 
 def _log_cloglog(eta: Values) -> Values:
@@ -40,6 +42,9 @@ def _log_cloglog(eta: Values) -> Values:
 
 class Known:
     """A parameter of which only the values are known."""
+
+    # Rows × pools of numbers that are equal only where the design is.
+    signature: Callable[[], Array] | None = None
 
     def __init__(self, value: Values) -> None:
         self.value = value
@@ -233,6 +238,12 @@ class Theta(Mapping[str, Values]):
 
     def __len__(self) -> int:
         return len(self._forms)
+
+    def keys_of(self, name: str) -> list[Array]:
+        """Arrays of a parameter's shape. Cells that agree in all of them have the same value and derivatives."""
+        own = self._form(name)
+        value = np.round(value_of(own.log), _SAME)
+        return [value, np.zeros(value.shape) if own.signature is None else own.signature().reshape(value.shape)]
 
     def complement(self, name: str) -> Values:
         """1 − θ."""

@@ -7,7 +7,6 @@ from cmrmodels.core.model._derive import (
     derived_target,
     needed_predictors,
     target_of,
-    warn_of_shared_course,
 )
 from cmrmodels.core.model._estimate import (
     MAXITER,
@@ -21,7 +20,7 @@ from cmrmodels.core.model._estimate import (
 )
 from cmrmodels.core.model._fit import Fit
 from cmrmodels.core.model._function import Estimates, Reading, UserFunction, delta_table
-from cmrmodels.core.model._model import DATA_KEYWORDS, Model, as_data, build, likelihood_of, with_formulas
+from cmrmodels.core.model._model import DATA_KEYWORDS, Model, as_data, build, likelihood_of, pop_choices, with_formulas
 from cmrmodels.core.model._predict import distinct_cells, parameter_target, tabulate
 from cmrmodels.core.model._prediction import Prediction
 from cmrmodels.core.model._random_results import effect_levels
@@ -30,6 +29,7 @@ from cmrmodels.core.model._summary import FEW_ROWS, block_title, design_notes, n
 from cmrmodels.core.model._surrogate import interpolated, is_large
 from cmrmodels.core.model._target import APPROXIMATE, NEITHER, PROFILE, WALD, Target, bare_estimates, labelled, report
 from cmrmodels.core.model._text import Summary, escape_cell, escape_latex
+from cmrmodels.core.model._totals import warn_of_shared_course
 from cmrmodels.core.model._workflow import Output
 
 __all__ = [
@@ -79,6 +79,7 @@ __all__ = [
     "needed_predictors",
     "number",
     "parameter_target",
+    "pop_choices",
     "problem_of",
     "report",
     "restore",

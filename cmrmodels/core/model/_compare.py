@@ -9,7 +9,7 @@ import pandas as pd
 
 from cmrmodels._util import Array, listing, warn
 from cmrmodels.core.likelihood import Likelihood
-from cmrmodels.data import Contents, group_rows
+from cmrmodels.data import Contents, group_rows, key_of
 from cmrmodels.design import Layout, at
 from cmrmodels.exceptions import CMRWarning, ModelError
 
@@ -21,6 +21,7 @@ def fingerprint(likelihood: Likelihood) -> str:
     """The same for the same histories, in any order of rows and with frequencies or repeated rows."""
     sample, present = likelihood.histories, likelihood.freq > 0
     known = [own for own in (sample.living, sample.spanning) if own is not None]
+    known += [] if sample.places is None else [key_of(sample.places)]
     rows = np.vstack([sample.symbols, sample.removed, *known])
     fossils = sample.kind in ("finds", "ranges")
     rows = np.ascontiguousarray(rows.T[present], np.int32 if fossils else None)
@@ -28,11 +29,16 @@ def fingerprint(likelihood: Likelihood) -> str:
     parts = (rows[order], likelihood.freq[present][order], sample.season.astype(np.int64))
     # One find in a bin is not the same event as being present in it.
     form = (sample.kind.encode() if fossils else b"") + (b"" if sample.spans is None else sample.spans.tobytes())
+    # The mask is part of the model, but the detectors and their effort are data.
+    if (geometry := sample.geometry) is not None:
+        form += (
+            geometry.detector.replace("single", "multi").encode() + geometry.usage.tobytes() + geometry.sites.tobytes()
+        )
     return hashlib.sha256(b"".join(part.tobytes() for part in parts) + form).hexdigest()
 
 
 def _kind(likelihood: Likelihood) -> tuple[Any, ...]:
-    groups = None if likelihood.size_name is None else sorted(likelihood.seen_by_group.sum(axis=0))
+    groups = None if likelihood.total_name is None else sorted(likelihood.seen_by_group.sum(axis=0))
     return likelihood.family.conditional_on, likelihood.family.seasonal, groups
 
 
@@ -74,6 +80,11 @@ def _other_units(first: Likelihood, second: Likelihood) -> Iterator[str]:
     ):
         if all(own is not None for own in labels) and list(labels[0]) != list(labels[1]):  # type: ignore[arg-type]
             yield f"the labels of the {what}"
+    masks = [own.geometry for own in (one, other) if own.geometry is not None]
+    if len(masks) == 2 and not (
+        np.array_equal(*(m.points for m in masks)) and np.array_equal(*(m.area for m in masks))
+    ):
+        yield "the mask"
     names = dict.fromkeys(name for own in (first, second) for name in own.layout.variables("unit", "time", "varying"))
     if changed := [name for name in names if _values_differ(one, other, name)]:
         yield f"the values of {listing(changed)}"
@@ -112,10 +123,11 @@ def check_same_likelihood(first: "Results", second: "Results") -> None:
             "so it compares only with other such fits that have the same ones. Fit both without reml."
         )
     if _kind(a) != _kind(b) or first.nobs != second.nobs:
-        if (a.size_name is None) != (b.size_name is None):
-            reason = "one is the full likelihood with N, and the other is conditional on being seen"
+        total = a.total_name or b.total_name
+        if (a.total_name is None) != (b.total_name is None):
+            reason = f"one is the full likelihood with {total}, and the other is conditional on being seen"
         elif _kind(a)[:2] == _kind(b)[:2] and first.nobs == second.nobs:
-            reason = "they split N into different groups. Use the same groups for N in both"
+            reason = f"they split {total} into different groups. Use the same groups for {total} in both"
         else:
             reason = "they describe different parts of the histories"
         raise ModelError(f"The likelihoods of {pair} cannot be compared: {reason}.")
@@ -124,7 +136,7 @@ def check_same_likelihood(first: "Results", second: "Results") -> None:
 def why_not_nested(small: Likelihood, large: Likelihood) -> str | None:
     """None if every set of values that the small model allows is one that the large model allows, or approaches."""
     a, b = small.layout, large.layout
-    if type(small.family) is not type(large.family) or a.classes > b.classes:
+    if type(small.family) is not type(large.family) or a.classes > b.classes or a.spec.choices != b.spec.choices:
         return "they are different kinds of model"
     one, other = a.source.data, b.source.data
     if len(one) != len(other) or (one.codes != other.codes).any() or not np.array_equal(one.intervals, other.intervals):
@@ -178,7 +190,7 @@ def _cells(
     """The fixed columns, offsets, fixed values and use of a parameter for some rows of the data, in every copy."""
     predictor, layout = likelihood.layout.predictors[name], likelihood.layout
     axes, parameter = predictor.component.axes, predictor.component.parameter
-    states = 3 if parameter.seen_last else 2 if parameter.recapture else 1
+    states = 3 if parameter.seen_last or parameter.seen_here else 2 if parameter.recapture else 1
     copies = [np.arange(len(axes))[axes.rows(mixture, seen)] for mixture in range(classes) for seen in range(states)]
     row, place = np.repeat(own := np.concatenate(copies), len(rows)), np.tile(np.arange(len(rows)), len(own))
     cells = row, layout.pool_of[rows][place]

@@ -12,6 +12,7 @@ from cmrmodels.core.estimability import INESTIMABLE, Coefficients, Uncertainty, 
 from cmrmodels.core.likelihood import Likelihood, is_precise, slopes
 from cmrmodels.core.model._estimate import Estimate
 from cmrmodels.core.model._marginal import Variances
+from cmrmodels.core.model._mask_check import mask_faults
 from cmrmodels.core.model._predict import parameter_target
 from cmrmodels.core.model._target import Target, report
 from cmrmodels.core.model._variance_error import allowing_for_variances
@@ -56,6 +57,10 @@ class Fit:
             return table
         wide = report(target, *self._wider, alpha, self.c_hat)
         return table.assign(lower=np.fmin(table["lower"], wide["lower"]), upper=np.fmax(table["upper"], wide["upper"]))
+
+    @cached_property
+    def mask_faults(self) -> list[str]:
+        return mask_faults(self.likelihood, self.estimate)
 
     @property
     def reml(self) -> bool:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from cmrmodels._util import Array, plain
 from cmrmodels.core.autodiff import Values, log_sum, weighted
-from cmrmodels.core.likelihood import NO_CHECKS, Likelihood, Thetas
+from cmrmodels.core.likelihood import Likelihood, Thetas, need_probabilities
 from cmrmodels.core.model._computed import Cells, Computed
 from cmrmodels.data import CaptureHistories, Contents, Encounters, contents
 from cmrmodels.design import as_newdata, lay_out_again
@@ -25,8 +25,7 @@ def history_target(model: "Model", histories: Any) -> Computed:
             "Design matrices have no rows for other histories. Make the model with from_formula(), or use "
             "history_table() for the histories in the data."
         )
-    if likelihood.data.kind == "nests":
-        raise ModelError(NO_CHECKS)
+    need_probabilities(likelihood.data)
     table = _as_table(histories)
     data, rows = _with_fitted_levels(likelihood, _read(model, table)), np.arange(len(table))
     layout = lay_out_again(likelihood.layout, data, model.conditional_on)

@@ -9,7 +9,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 import pandas as pd
 
-from cmrmodels._util import Array, Seed, listing, suggest, warn
+from cmrmodels._util import Array, Seed, check_choice, listing, suggest, warn
 from cmrmodels.core.likelihood import Family, Likelihood, Simulator
 from cmrmodels.core.model._coefficient_results import OWN_COVARIANCE, refuse
 from cmrmodels.core.model._estimate import estimate
@@ -68,16 +68,16 @@ class Model(Sampling, Family):
 
     Parameters
     ----------
-    data : Histories, Counts, Recoveries or Fates
+    data : Histories, Counts, Captures, Recoveries or Fates
     design : mapping from parameter to matrix
         Each matrix has a row for each of the parameter's occasions, for each row of the data, or for each row of
         `design_data`. Names of columns come from a DataFrame or from patsy. A parameter that is left out is constant.
-    link, fixed
+    link, fixed, **choices
         As for `from_formula`.
     """
 
     def __init__(
-        self, data: Any, design: Mapping[str, Any] | None = None, *, link: Any = None, fixed: Any = None
+        self, data: Any, design: Mapping[str, Any] | None = None, *, link: Any = None, fixed: Any = None, **choices: str
     ) -> None:
         if (
             isinstance(data, str)
@@ -88,7 +88,9 @@ class Model(Sampling, Family):
                 f"{type(self).__name__}(data, design) takes a mapping from parameter to design matrix. "
                 f"For a formula use {type(self).__name__}.from_formula(formula, data)."
             )
-        self._set_up(as_data(type(self), data, {}), Specification(matrices=dict(design or {}), link=link, fixed=fixed))
+        picked = pop_choices(type(self), choices)
+        spec = Specification(matrices=dict(design or {}), link=link, fixed=fixed, choices=picked)
+        self._set_up(as_data(type(self), data, choices), spec)
 
     @classmethod
     def from_formula(
@@ -111,7 +113,7 @@ class Model(Sampling, Family):
         formula : str or mapping
             Such as ``"phi ~ time + size, p ~ group"``, or ``{"phi": "time + size", "p": "group"}``. A required
             parameter that is left out is constant. An optional one is in the model only if it is named.
-        data : Histories, Counts, Recoveries, Fates or DataFrame
+        data : Histories, Counts, Captures, Recoveries, Fates or DataFrame
         link : mapping from parameter to str, optional
             ``logit``, ``probit``, ``log``, ``identity``, ``cloglog``, ``loglog``, ``inverse`` or ``sin``.
         fixed : mapping, optional
@@ -127,7 +129,7 @@ class Model(Sampling, Family):
         shared : list of tuples of str, optional
             Coefficients that are one and the same, such as ``[("phi.mass", "p.mass")]``.
         **keywords
-            With a DataFrame, the keywords of `Histories`.
+            The family's own, such as ``detection=`` in the spatial ones. With a DataFrame, those of `Histories`.
 
         Examples
         --------
@@ -136,6 +138,7 @@ class Model(Sampling, Family):
         <CJS: phi ~ flood, p ~ 1>
         """
         spec = Specification(split_formulas(formula), {}, link, fixed, missing, mixtures, dict(context or {}), shared)
+        spec = replace(spec, choices=pop_choices(cls, keywords))
         return build(cls, as_data(cls, data, keywords), spec)
 
     def _declaration(self, named: list[str]) -> Declaration:
@@ -143,7 +146,7 @@ class Model(Sampling, Family):
         return Declaration(type(self).__name__, table, self.axes, self.conditional_on, self.seasonal, self.data_kinds)
 
     def _set_up(self, data: Encounters, spec: Specification) -> None:
-        held = contents(data)
+        held, self._choices = contents(data), spec.choices
         check = partial(self.check_data, CaptureHistories.to_check(held))
         layout = lay_out(self._declaration(named_parameters(spec)), held, spec, check)
         self.check_covariates({own.name: own.variables("unit") for own in layout.components})
@@ -321,7 +324,7 @@ class Model(Sampling, Family):
             )
         if rough := rough_integrals(self._likelihood, fit_of(results).z) or rough_laplace(fit_of(results).estimate):
             warnings.warn(rough, ConvergenceWarning, stacklevel=2)
-        for note in endless_notes(self._likelihood, fit_of(results).estimate):
+        for note in [*endless_notes(self._likelihood, fit_of(results).estimate), *fit_of(results).mask_faults]:
             warn(note, CMRWarning)
         return results
 
@@ -355,11 +358,23 @@ def likelihood_of(model: Model) -> Likelihood:
     return model._likelihood
 
 
+def pop_choices(family: type[Model], keywords: dict[str, Any]) -> dict[str, str]:
+    """Take the family's own options out of the keywords."""
+    given = {name: keywords.pop(name) for name in list(keywords) if name in family.choices}
+    for name, value in given.items():
+        check_choice(name, value, family.choices[name])
+    return given
+
+
 def as_data(family: type[Model], data: Any, keywords: dict[str, Any]) -> Encounters:
     """The data as they are, or a table as the kind of data that the family takes."""
     make, known = _MAKERS.get(family.data_kinds[0], (Histories, [*_COMMON, "seasons", "states", "unknown"]))
+    if family.data_kinds[0].startswith("places") and not isinstance(data, Encounters):
+        raise DataError(
+            f"{family.__name__} needs the detectors too. Pass cmr.Captures(records, detectors, detector=...)."
+        )
     for keyword in keywords.keys() - known:
-        options = [*known, "link", "fixed", "missing", "mixtures", "context", "shared"]
+        options = [*known, *family.choices, "link", "fixed", "missing", "mixtures", "context", "shared"]
         raise ModelError(f"There is no option {keyword!r}. {suggest(keyword, options)}")
     if not isinstance(data, Encounters):
         data, keywords = make(data, **keywords), {}

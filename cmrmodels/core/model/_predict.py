@@ -159,9 +159,9 @@ def _names_groups(source: Source, name: str) -> bool:
 def refuse_split(likelihood: Likelihood, names: list[str]) -> None:
     """N is a total, which would pass for that of each group if it stood beside their names."""
     for name in names:
-        used = likelihood.layout.predictors[str(likelihood.size_name)].component.variables("unit")
+        used = likelihood.layout.predictors[str(likelihood.total_name)].component.variables("unit")
         raise ModelError(
-            f"{likelihood.size_name} is estimated for {listing(used) or 'all units together'}, so it cannot be split "
+            f"{likelihood.total_name} is estimated for {listing(used) or 'all units together'}, so it cannot be split "
             f"by {name!r}. Add {name!r} to its formula."
         )
 

@@ -1,7 +1,7 @@
 """The results of a fit."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -16,17 +16,19 @@ from cmrmodels.core.likelihood import Simulator, distinct_classes, history_table
 from cmrmodels.core.model._anodev import Anodev, anodev_of
 from cmrmodels.core.model._coefficient_results import CoefficientResults, refuse
 from cmrmodels.core.model._compare import check_nested, check_same_likelihood, fingerprint
-from cmrmodels.core.model._derive import derived_names, derived_target, warn_of_shared_course
+from cmrmodels.core.model._derive import derived_names, derived_target
 from cmrmodels.core.model._estimate import Estimate
 from cmrmodels.core.model._fit import Fit
 from cmrmodels.core.model._function import Estimates, UserFunction, delta_table
 from cmrmodels.core.model._history import history_target
+from cmrmodels.core.model._mask_check import mask_table
 from cmrmodels.core.model._paths import likeliest_states
 from cmrmodels.core.model._predict import parameter_target
 from cmrmodels.core.model._prediction import Prediction, by_unit
 from cmrmodels.core.model._random_results import RandomResults
 from cmrmodels.core.model._summary import summarise
 from cmrmodels.core.model._text import FrameSummary, Summary
+from cmrmodels.core.model._totals import warn_of_shared_course
 from cmrmodels.core.model._workflow import Output, Workflow
 from cmrmodels.core.optimize import SAME_HEIGHT
 from cmrmodels.data import with_contents
@@ -223,7 +225,7 @@ class Results(Workflow, Output, CoefficientResults, RandomResults, LikelihoodMod
         name: str,
         newdata: Any = None,
         *,
-        by: str | Sequence[str] | None = None,
+        by: str | Sequence[str] | Mapping[str, Any] | None = None,
         alpha: float = 0.05,
         interval: str | None = None,
     ) -> pd.DataFrame:
@@ -238,6 +240,7 @@ class Results(Workflow, Output, CoefficientResults, RandomResults, LikelihoodMod
         by : str or list of str, optional
             For a sum or an average over units, such as ``N``: the unit covariates that form its groups, or ``[]`` for
             none. By default those of ``N``'s formula; without one, the factors that shape the quantity in time.
+            With places also a column of the mask, or a mapping from the names of regions to their polygons.
         alpha, interval
             As for `predict`.
 
@@ -326,11 +329,20 @@ class Results(Workflow, Output, CoefficientResults, RandomResults, LikelihoodMod
         """
         return likeliest_states(self.model._likelihood, self._fit.z)
 
+    def mask_check(self) -> pd.DataFrame:
+        """How the mean density in the mask would change with a wider mask, and with a finer one.
+
+        ``fit`` warns of a ``change`` of more than 0.01. Each figure is from one Newton step, and not from a whole fit.
+        There is no row for a wider mask if all habitat is in this one.
+        """
+        return mask_table(self.model._likelihood, self._fit.estimate)
+
     def simulate(self, seed: Seed = None) -> Any:
         """New data from the fitted model, with the same units, covariates and surveys, and one row for each unit.
 
         What the likelihood is conditional on stays as it is, and so do predicted random effects. With ``N`` in a closed
-        or a Jolly-Seber model, a whole population is drawn. Removals happen at each occasion's observed rate.
+        or a Jolly-Seber model, or with ``D``, a whole population is drawn. Removals happen at each occasion's observed
+        rate.
         """
         drawn = Simulator(self.model._likelihood, self._fit.z).draw(np.random.default_rng(seed))
         return with_contents(self.model.data, drawn)

@@ -151,6 +151,8 @@ def _fit_notes(results: "Results") -> Iterator[str]:
             "more restarts."
         )
     yield from endless_notes(model._likelihood, found)
+    yield from results._fit.mask_faults
+    yield from model.summary_notes(model._likelihood.histories)
     if found.hits < min(found.starts, 2):
         yield (
             f"Only one of {found.starts} starting points reached this maximum. Try fit(restarts=200) for a higher one."

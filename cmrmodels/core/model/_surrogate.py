@@ -35,6 +35,9 @@ _DEGREES = {1: 14, 2: 6, 3: 5, 4: 4}
 
 
 def is_large(likelihood: Likelihood) -> bool:
+    if likelihood.data.geometry is not None:
+        # What is dear is a table of hazards for each unit.
+        return any("detector" in own.axes.others and own.variables("unit") for own in likelihood.layout.components)
     nodes = _NODES ** (
         len(likelihood.layout.unit_sds) + (likelihood.family.tabulated and likelihood.layout.n_pools > 1)
     )

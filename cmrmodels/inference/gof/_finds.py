@@ -2,26 +2,22 @@
 
 from collections.abc import Iterator
 from functools import partial
-from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
-from cmrmodels._util import Array, listing
+from cmrmodels._util import Array
 from cmrmodels.classic import GofTest
 from cmrmodels.core.likelihood import FindsTest, Likelihood, Simulator
 from cmrmodels.exceptions import ModelError
 from cmrmodels.inference.gof._bootstrap import Options, failure_notes
 from cmrmodels.inference.gof._cells import declared
+from cmrmodels.inference.gof._comparison import Comparison, class_labels
 from cmrmodels.inference.gof._tallies import BINS, BY_BIN, FINDS, GAPS, LIVING, RANGES, SINGLE, WANING, classes, tally
 from cmrmodels.inference.replicates import run_replicates
 
 # By default: the replicates, and the most taxa × bins in each, which holds the test to about ten seconds.
 _REPLICATES, _MOST_CELLS = 99, 250_000
-# Added to the variance of a count, so that one taxon in a class that is nearly always empty decides nothing.
-_ONE_TAXON = 1.0
-# The level at which the interpretation names a part, and that of the intervals.
-_LEVEL = 0.05
 _PULSES = ("origination_pulse", "extinction_pulse")
 # For each part: what its failure shows, the optional parameters that may mend it, and what else may.
 _FAILURES = {
@@ -54,32 +50,25 @@ def finds(likelihood: Likelihood, points: Array, options: Options) -> GofTest:
     if not found.values:
         raise ModelError(f"None of the {n_boot:,} records could be simulated: {found.reasons()}")
 
-    # The data come first. They are standardised with the replicates, as one of them, so that each P keeps its level.
     records = [tally(sample, top), *found.values]
-    values = {part: np.array([own[part] for own in records], float) for part in records[0]}
-    scores = {part: _standardised(own, 0.0 if part == WANING else _ONE_TAXON) for part, own in values.items()}
-    # The cube root of a sum of squares is nearly normal, so parts with few and with many classes weigh alike.
-    misfit = _standardised(np.column_stack([np.cbrt((own**2).sum(axis=1)) for own in scores.values()]))
-    worst = misfit.max(axis=1)
-    adjusted = pd.Series((worst[:, None] >= misfit[0]).mean(axis=0), list(values))
-    failed = pd.Series(-misfit[0], list(values))[adjusted <= _LEVEL].sort_values().index
-
-    tables = {part: _compared(values[part], scores[part]) for part in values}
-    table = {part: tables[part].set_axis(_labels(least)) for part, least in classes(sample, top).items()}
+    compared = Comparison(records, exact=[WANING])
+    tables = compared.tables
+    table = {part: tables[part].set_axis(class_labels(least)) for part, least in classes(sample, top).items()}
     by_bin = pd.MultiIndex.from_product([BY_BIN, data.times], names=["part", "time"])
     return GofTest(
         name="Finds, gaps and ranges",
-        statistic=float(worst[0]),
+        statistic=compared.statistic,
         df=np.nan,
-        pvalue=float(adjusted.min()),
+        pvalue=compared.pvalue,
         c_hat=np.nan,
         table=pd.concat(table, names=["part", "class"]),
         details=tables[BINS].set_axis(by_bin),
-        interpretation=" ".join(_advice(likelihood, part, scores[part][0, 0]) for part in failed),
+        interpretation=" ".join(_advice(likelihood, part, compared.scores[part][0, 0]) for part in compared.failed),
         n_simulated=len(found.values),
         n_failed=len(found.failures),
         notes=(
-            *_notes(likelihood, len(points), len(rows), adjusted, len(records)),
+            *compared.notes("records", "estimates" if len(points) == 1 else "posterior"),
+            *_notes(likelihood, len(rows), WANING in tables),
             *failure_notes(found.failures, n_boot),
         ),
     )
@@ -89,22 +78,6 @@ def _replicate(
     likelihood: Likelihood, points: Array, rows: Array, top: int, rng: np.random.Generator
 ) -> dict[str, Array]:
     return tally(Simulator(likelihood, points[rng.integers(len(points))], rows).histories(rng)[0], top)
-
-
-def _standardised(values: Array, least_variance: float = 0.0) -> Array:
-    sd = np.sqrt(values.var(axis=0) + least_variance)
-    return np.divide(values - values.mean(axis=0), sd, out=np.zeros(values.shape), where=np.ptp(values, axis=0) > 0)
-
-
-def _compared(values: Array, scores: Array) -> pd.DataFrame:
-    lower, upper = np.quantile(values[1:], [_LEVEL / 2, 1 - _LEVEL / 2], axis=0, method="weibull")
-    columns = {"observed": values[0], "expected": values[1:].mean(axis=0), "lower": lower, "upper": upper}
-    return pd.DataFrame(columns).assign(pvalue=(np.abs(scores) >= np.abs(scores[0])).mean(axis=0))
-
-
-def _labels(least: list[int]) -> list[str]:
-    closed = [f"{low}" if high == low + 1 else f"{low}-{high - 1}" for low, high in pairwise(least)]
-    return [*closed, f"{least[-1]}+"] if least else [""]
 
 
 def _advice(likelihood: Likelihood, part: str, score: float) -> str:
@@ -118,14 +91,8 @@ def _advice(likelihood: Likelihood, part: str, score: float) -> str:
     return f"{meaning} Try {' or '.join(remedies)}." if remedies else meaning
 
 
-def _notes(likelihood: Likelihood, n_points: int, n_taxa: int, adjusted: pd.Series, n_records: int) -> Iterator[str]:
-    parts = listing((f"{part} {p:.2g}" for part, p in adjusted.items()), len(adjusted), quote=False)
-    yield f"P of each part, allowing for there being {len(adjusted)}: {parts}. Those in the table make no allowance."
-    yield (
-        f"P comes from {n_records - 1:,} records simulated from the {'estimates' if n_points == 1 else 'posterior'}, "
-        f"so it cannot be below {1 / n_records:.2g}. They are not fitted again, so it errs on the side of the model."
-    )
-    if WANING in adjusted:
+def _notes(likelihood: Likelihood, n_taxa: int, waning: bool) -> Iterator[str]:
+    if waning:
         yield f"'{WANING}' is how often taxa are found next to the ends of long ranges, relative to their middles."
     if n_taxa < (whole := likelihood.data.n_units):
         yield f"All numbers are for a random {n_taxa:,} of the {whole:,} taxa, to save time. Pass n_boot= to use all."

@@ -20,6 +20,7 @@ from cmrmodels.inference.gof._histories import history_cells
 from cmrmodels.inference.gof._median import median
 from cmrmodels.inference.gof._open import multistate, release
 from cmrmodels.inference.gof._pearson import frequencies, mackenzie_bailey, recovery
+from cmrmodels.inference.gof._places import detector_cells, places
 from cmrmodels.inference.gof._releases import marray_cells, recovery_cells
 from cmrmodels.inference.gof._visits import frequency_cells, mackenzie_bailey_cells
 from cmrmodels.inference.replicates import check_count
@@ -29,6 +30,7 @@ _OF_DATA = {"release": release, "multistate": multistate}
 _ON_CELLS = {
     "counts": counts,
     "deaths": deaths,
+    "places": places,
     "recovery": recovery,
     "mackenzie_bailey": mackenzie_bailey,
     "frequencies": frequencies,
@@ -40,6 +42,7 @@ _ON_CELLS = {
 _CELLS = {
     "counts": count_cells,
     "deaths": death_cells,
+    "places": detector_cells,
     "release": marray_cells,
     "recovery": recovery_cells,
     "mackenzie_bailey": mackenzie_bailey_cells,

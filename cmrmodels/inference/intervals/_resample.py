@@ -56,6 +56,9 @@ class Resampler:
 
     def _frequencies(self, rng: np.random.Generator) -> Array:
         given = self.likelihood.data.freq
+        if self.likelihood.density_name is not None:
+            # The number of units is an observation too.
+            return rng.poisson(given)
         freq = np.zeros_like(given)
         for rows in self._strata:
             freq[rows] = rng.multinomial(given[rows].sum(), given[rows] / given[rows].sum())

@@ -25,8 +25,8 @@ from cmrmodels.inference.intervals._profile import Profiler, profile_coefficient
 from cmrmodels.inference.intervals._rows import linearised, profile_rows, with_chance
 from cmrmodels.inference.intervals._rule import needs_profile
 
-# So many distinct rows are each profiled, or as many as the model has coefficients.
-_MOST_ROWS = 50
+# So many distinct rows are each profiled, or as many as the model has coefficients. Over a mask each costs far more.
+_MOST_ROWS, _MOST_IN_SPACE = 50, 3
 # The error of the logarithm of a standard deviation from about a dozen levels. Beyond it, its profile is skewed.
 _SKEWED = 0.2
 
@@ -114,7 +114,9 @@ def with_profiles(
     """A table with Wald intervals, with profile intervals in the `wanted` rows. Up to `most` of them are exact."""
     kinds = np.where((table["se"].to_numpy() > 0), WALD, NEITHER)
     if wanted.any():
-        most = most or max(_MOST_ROWS, len(fit_of(results).z))
+        most = most or max(
+            _MOST_ROWS if likelihood_of(results.model).data.geometry is None else _MOST_IN_SPACE, len(fit_of(results).z)
+        )
         with np.errstate(all="ignore"):
             (lower, upper), exact = _ends(Profiler(results, alpha), target, table, wanted, n_jobs, most)
         table = table.assign(

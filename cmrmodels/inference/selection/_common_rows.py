@@ -37,8 +37,7 @@ def common_rows(
         return tables[0], [np.arange(len(tables[0]))] * len(tables)
 
     longest_first = sorted(likelihoods, key=lambda own: -len(_axis(own, name)))
-    if "seen_last" in names:
-        longest_first.sort(key=lambda own: not _axis(own, name).by_seen_last)
+    longest_first.sort(key=lambda own: _axis(own, name).response not in names)
     likelihood = _with_variables(name, longest_first, [column for column in names if column != "unit"])
     frame = _combinations(likelihood, _axis(likelihood, name), name, names, likelihoods, tables)
     places = [_look_up(frame, table, own) for own, table in zip(likelihoods, tables, strict=True)]
@@ -116,8 +115,8 @@ def _combinations(
     frame = tabulate(grid, list(grid), distinct_cells(grid, order, shown))
     for column in reversed(crossed):
         frame = next(t for t in tables if column in t)[[column]].drop_duplicates().merge(frame, how="cross")
-    if "seen" in crossed and kinds.get("seen_last") == "response":
-        frame = frame[frame["seen"] >= frame["seen_last"]]
+    if "seen" in crossed and axes.response in kinds:
+        frame = frame[frame["seen"] >= frame[axes.response]]
     if "seen" in crossed and "time" in frame:
         frame = frame[(frame["seen"] == 0) | ~frame["time"].isin(_openings(source))]
     return frame[sorted(names, key=lambda column: kinds.get(column) == "time")].reset_index(drop=True)

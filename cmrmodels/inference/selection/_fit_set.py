@@ -16,6 +16,7 @@ from cmrmodels.core.model import (
     build,
     estimate,
     likelihood_of,
+    pop_choices,
 )
 from cmrmodels.data import Encounters
 from cmrmodels.design import Dropped, Specification, shared_groups
@@ -82,8 +83,8 @@ def fit_set(
     """
     if not (isinstance(family, type) and issubclass(family, Model)):
         raise ModelError(f"fit_set(family, formulas, data) takes a family such as cmr.CJS first, got {family!r}.")
-    for option in sorted(options.keys() - {*_MODEL_OPTIONS, *DATA_KEYWORDS}):
-        known = [*(fit_set.__kwdefaults__ or ()), *_MODEL_OPTIONS, *DATA_KEYWORDS]
+    for option in sorted(options.keys() - {*_MODEL_OPTIONS, *DATA_KEYWORDS, *family.choices}):
+        known = [*(fit_set.__kwdefaults__ or ()), *_MODEL_OPTIONS, *DATA_KEYWORDS, *family.choices]
         raise ModelError(f"There is no option {option!r}. {suggest(option, known)}")
     check_count("max_models", max_models)
     check_choice("criterion", criterion, CRITERIA)
@@ -91,6 +92,7 @@ def fit_set(
         check_count("restarts", restarts, 0)
     wanted = candidates(formulas, family.parameters, subsets, keep, max_models)
     shared = Specification(**{name: value for name in _MODEL_OPTIONS if (value := options.pop(name, None)) is not None})
+    shared = replace(shared, choices=pop_choices(family, options))
     data = as_data(family, data, options)
     specs = [_specification(shared, own, [other for _, other in wanted]) for _, own in wanted]
     built = _on_common_data(family, data, _sharing_their_own(family, data, specs) if shared.shared else specs)
