@@ -251,7 +251,7 @@ class Captures(Encounters):
             "detector": geometry.detectors.index[detector],
             "dead": held.removed[row] & (np.diff(row, append=-1) != 0),
         }
-        unneeded = ["season"] * (season[-1] == 0) + ["dead"] * (not held.removed.any())
+        unneeded = ["season"] * (not season.any()) + ["dead"] * (not held.removed.any())
         table |= {name: frame.to_numpy()[row, occasion] for name, frame in held.varying.items()}
         return pd.DataFrame(table).drop(columns=unneeded).join(held.units.iloc[row].reset_index(drop=True))
 

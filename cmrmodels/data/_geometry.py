@@ -87,7 +87,7 @@ class Geometry:
     distances : array
         Detectors × cells.
     regions : array
-        Regions × cells: 1 inside those for which a total is wanted.
+        Regions × cells: the share of each cell inside those for which a total is wanted.
     """
 
     detector: Detector

@@ -52,9 +52,9 @@ def within(points: Array, polygon: Any) -> Array:
 
 
 def region_of(geometry: Geometry, polygon: Any, name: str) -> Array:
-    """Whether each cell is in a polygon."""
+    """The share of each cell that is in a polygon, to a sixteenth."""
     polygon = as_polygon(polygon, f"The region {name!r}")
-    if not (inside := within(geometry.points, polygon)).any():
+    if not (inside := within(finer(finer(geometry)).points, polygon).reshape(16, -1).mean(axis=0)).any():
         raise DataError(f"No cell of the mask is in the region {name!r}. Are its coordinates those of the detectors?")
     corners = np.reshape(polygon.bounds, (2, 2))
     probes = np.stack(np.meshgrid(*np.linspace(*corners, 101)[1::2].T), -1).reshape(-1, 2)

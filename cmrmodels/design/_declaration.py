@@ -80,6 +80,10 @@ def check_data(family: Declaration, data: Contents) -> None:
                     f"{name} needs cmr.Counts, but got Histories. For abundance from those use RoyleNichols."
                 )
             raise DataError(f"{name} needs cmr.{wanted[0]}, but got {given}.{hint * ('Histories' in wanted)}")
+        if data.kind == "places by season":
+            raise DataError(
+                f"These captures come from Spatial, which parts a unit's seasons. {name} needs the original."
+            )
         data.need_whole_histories(name, fractions=True)
         if data.kind == "states":
             raise DataError(f"{name} has no states, but these histories do. Use Multistate, or write each state as 1.")

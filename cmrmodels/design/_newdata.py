@@ -1,6 +1,7 @@
 """Designs for the rows of a user's ``newdata``."""
 
 import difflib
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -13,7 +14,7 @@ from cmrmodels.design._axes import Axes
 from cmrmodels.design._component import Component
 from cmrmodels.design._layout import Layout, Predictor
 from cmrmodels.design._source import COLUMNS, Source
-from cmrmodels.design._variables import Grid, Variable
+from cmrmodels.design._variables import Grid, Variable, at
 from cmrmodels.exceptions import DataError
 
 _TWINS = {"age": "Age", "Age": "age"}
@@ -94,8 +95,8 @@ def predictor_for(
 
     `place` counts along the parameter's own times, unless `along` gives others.
 
-    With `every_occasion` the rest of each pool's occasions matter too, so a covariate of the occasions that `newdata`
-    gives replaces the data's at that row's own occasion alone.
+    The design has one row, for that place. With `every_occasion` the rest of each pool's occasions matter too, so a
+    covariate of the occasions that `newdata` gives replaces the data's at that row's own occasion alone.
     """
     component, source, rows = fitted.component, layout.source, len(newdata)
     axes = component.axes
@@ -132,7 +133,10 @@ def predictor_for(
                 f"newdata needs the column {name!r} for {component.name}{way}. It has "
                 f"{listing(newdata.columns) or 'none'}."
             )
-    shape = len(axes), rows
+    shape = len(axes) if every_occasion else 1, rows
+    if not every_occasion:
+        cells = np.zeros(rows, int) if place is None else place * math.prod(axes.shape[1:]), np.arange(rows)
+        grid = {name: own.having(at(own.values, *cells)[None]) for name, own in grid.items()}
     built = component.terms.build(grid, shape)
     return Predictor(component, grid, built, component.fixed.values(grid), np.ones(shape, bool))
 

@@ -188,6 +188,8 @@ class SpatialModel(Model):
             f"are in {length}, and densities per {area}. The mask has {len(geometry.points):,} cells of "
             f"{geometry.spacing:.3g} {length}, and covers {geometry.area.max(axis=0).sum():,.5g} {area}."
         )
+        if self.formulas.get("D", "1") != "1":
+            yield "derived('D') is the mean density over the mask, and predict('D') is that at given covariates."
         if geometry.detector == "single":
             yield (
                 "The single-catch traps were fitted as multi-catch. Unless most traps were full that hardly biases "

@@ -35,6 +35,8 @@ from cmrmodels.extend import (
 PASTS = ("", "_again", "_here")
 # Below this, the first terms of a series are exact to rounding.
 _SMALL = 1e-4
+# Below this logarithm, a probability and its hazard are the same to 12 digits.
+_TINY = -28.0
 
 Product = tuple[sparse.csr_array, Values]
 
@@ -46,16 +48,18 @@ def matrix(rows: Array, columns: Array, shape: tuple[int, int], values: Any = 1.
 def _log_hazard(log_g: Values) -> Values:
     """log(−log(1 − g)), which is log g wherever g is tiny."""
     x = value_of(log_g)
-    g = np.minimum(np.exp(x.ravel()[near := np.flatnonzero(x > -36)]), 1 - 1e-16)
-    ratio = np.log1p(-g) / -g
-    own = 1 / ((1 - g) * ratio)
+    logs = x.ravel()[near := np.flatnonzero(x > _TINY)]
+    missed = np.maximum(-np.expm1(logs), 1e-100)
+    # The rounding of 1 − g cancels in this ratio of the hazard to g.
+    ratio = np.log(missed) / (missed - 1)
+    own = 1 / (missed * ratio)
 
     def put(everywhere: Array, values: Array) -> Array:
         everywhere.ravel()[near] += values
         return everywhere
 
     value, slope = put(x.copy(), np.log(ratio)), put(np.ones(x.shape), own - 1)
-    return chain_rule(log_g, value, slope, lambda: put(np.zeros(x.shape), own * (1 / (1 - g) - own)))
+    return chain_rule(log_g, value, slope, lambda: put(np.zeros(x.shape), own * (1 / missed - own)))
 
 
 def _log_excess(hazard: Values) -> Values:

@@ -134,7 +134,7 @@ def density(results: Any, *, season: Any = None, at: Mapping[str, Any] | None = 
     held, geometry = spatial_data(results)
     if not all("D" in model.formulas for model in models_of(results)):
         raise ModelError("Without D in the formula density is the same everywhere. Plot 'D' or 'centres' instead.")
-    season = pd.Index(held.season_labels)[0] if season is None else season
+    season = pd.Index(held.season_labels).tolist()[0] if season is None else season
     cells = geometry.area[_seasons(held, season)][0] > 0
     known = results.predict("D", interval="wald")
     groups = known[[name for name in known if name in held.units]].drop_duplicates()
@@ -143,7 +143,7 @@ def density(results: Any, *, season: Any = None, at: Mapping[str, Any] | None = 
             raise ModelError(f"D has no group with {name} = {value!r}. {suggest(name, groups.columns)}")
         groups = groups[groups[name] == value]
     rows = geometry.mask[cells].assign(season=season, cell=np.flatnonzero(cells))
-    each = groups.to_dict("records") or [{}]
+    each = groups.to_dict("records") if len(groups.columns) else [{}]
     values = sum(results.predict("D", rows.assign(**own), interval="wald")["estimate"].to_numpy() for own in each)
     surface = _squares(
         geometry,

@@ -1,6 +1,5 @@
 """The parameters on their own scales, as targets."""
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -108,10 +107,7 @@ def parameter_target(likelihood: Likelihood, name: str, newdata: Any = None, sam
             cells = cells[0][chosen], cells[1][chosen]
         else:
             predictor = predictor_for(layout, predictor, frame, place, every_occasion=kind == "share")
-            cells = (
-                np.zeros(len(frame), int) if place is None else place * math.prod(axes.shape[1:]),
-                np.arange(len(frame)),
-            )
+            cells = np.zeros(len(frame), int), np.arange(len(frame))
             if kind == "share":
                 cells = _share_rows(layout, component, frame, place), cells[1]
             blank = later | blank_rows(source, [component], frame, axes if needed else None)
