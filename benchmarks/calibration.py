@@ -55,7 +55,7 @@ def replicate(case: Case, intervals: dict[str, list[str]], entropy: list[int]) -
     found: Found = {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cmr.CMRWarning)
-        res = getattr(cmr, case.name.split(",")[0]).from_formula(case.formula, data).fit()
+        res = getattr(cmr, case.name.split(",")[0]).from_formula(case.formula, data, **case.options).fit()
         for interval, quantities in intervals.items():
             source = res.bootstrap(N_BOOT, seed=rng) if interval == "bootstrap" and res.converged else res
             table = cache(partial(table_of, res, interval, source))

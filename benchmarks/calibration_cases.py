@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from calibration_places import open_population, photographed, trapped
 from scipy.special import expit, logit
 
 import cmrmodels as cmr
@@ -276,6 +277,7 @@ class Case:
     simulate: Callable[[Rng], tuple[Any, Truths]]
     quantities: list[str]
     others: dict[str, tuple[list[str], float]] = field(default_factory=dict)
+    options: dict[str, Any] = field(default_factory=dict)
     share: float = 1.0
 
 
@@ -378,4 +380,19 @@ CASES = [
     Case("MultistateOccupancy", "p ~ state", site_states, ["psi", "R", "p", "delta", "state_occupancy"]),
     Case("Occupancy, false positives", "fp ~ 1", mistaken, [*OCCUPANCY, "fp"]),
     Case("Occupancy, certain", "fp ~ 1, certain ~ 1", partial(mistaken, certain=0.3), [*OCCUPANCY, "fp", "certain"]),
+    Case("Spatial, traps", "D ~ east, g0 ~ seen", trapped, ["g0", "sigma", "N"]),
+    Case(
+        "Spatial, counts",
+        "lambda0 ~ 1",
+        photographed,
+        ["lambda0", "sigma", "D"],
+        options={"detection": "hazard_exponential"},
+    ),
+    Case("SpatialJollySeber", "phi ~ 1", open_population, ["phi", "f", "lambda0", "sigma", "D"]),
+    Case(
+        "SpatialJollySeber, move",
+        "move ~ 1",
+        partial(open_population, move=25),
+        ["phi", "f", "lambda0", "sigma", "move", "D"],
+    ),
 ]

@@ -1,7 +1,7 @@
 """Published tables and simulated examples. ``datasets/README.md`` in the repository gives each one's source."""
 
 from cmrmodels.datasets._histories import dippers, twenty_taxa
-from cmrmodels.datasets._occurrences import fossil_occurrences
+from cmrmodels.datasets._occurrences import fossil_occurrences, fossil_ranges
 from cmrmodels.datasets._published import breeding_bird_survey, raup, schankler, sorgenfrei
 from cmrmodels.datasets._simulated import (
     band_returns,
@@ -28,6 +28,7 @@ __all__ = [
     "dippers",
     "duck_nests",
     "fossil_occurrences",
+    "fossil_ranges",
     "fossil_record",
     "netting_seasons",
     "point_counts",

@@ -182,11 +182,12 @@ class SpatialModel(Model):
 
     def summary_notes(self, sample: CaptureHistories) -> Iterator[str]:
         geometry, (length, area) = sample.geometry, sample.geometry.units
+        side, whole = (float(f"{own:.3g}") for own in (geometry.spacing, geometry.area.max(axis=0).sum()))
         shape = "half-normal" if self.power == 2 else "exponential"
         yield (
             f"The {'probability' if 'g0' in self.formulas else 'hazard'} of detection is {shape} in distance. Lengths "
             f"are in {length}, and densities per {area}. The mask has {len(geometry.points):,} cells of "
-            f"{geometry.spacing:.3g} {length}, and covers {geometry.area.max(axis=0).sum():,.5g} {area}."
+            f"{side:,.12g} {length}, and covers {whole:,.12g} {area}."
         )
         if self.formulas.get("D", "1") != "1":
             yield "derived('D') is the mean density over the mask, and predict('D') is that at given covariates."

@@ -13,6 +13,7 @@ from cmrmodels.paleo._diversity import diversity
 from cmrmodels.paleo._download import download_pbdb
 from cmrmodels.paleo._fit_rates import fit_rates
 from cmrmodels.paleo._fossil_rates import FossilRates
+from cmrmodels.paleo._grid import grid_occurrences
 from cmrmodels.paleo._living import add_living
 from cmrmodels.paleo._ranges import extant, range_intervals
 from cmrmodels.paleo._rates import rates
@@ -35,6 +36,7 @@ __all__ = [
     "download_pbdb",
     "extant",
     "fit_rates",
+    "grid_occurrences",
     "range_intervals",
     "rates",
     "subsample",

@@ -150,7 +150,7 @@ def density(results: Any, *, season: Any = None, at: Mapping[str, Any] | None = 
         cells,
         array=values,
         cmap="YlGn",
-        clim=(0, np.nanmax(values)),
+        clim=(0, 1.15 * np.nanmax(values)),
         edgecolor="face",
         linewidth=0.3,
         gid="density",
