@@ -149,7 +149,7 @@ class CaptureHistories:
         first[data.codes[::-1]] = np.arange(len(data))[::-1]
         return replace(cls.of(data), _labels=data.units.index[first])
 
-    def refuse(self, columns: Array, problem: str) -> None:
+    def refuse(self, columns: Any, problem: str) -> None:
         """In `check_data`: if any of the histories is flagged, raise an error that names its row and its problem."""
         if columns.any():
             label = columns.argmax() if self._labels is None else self._labels[columns.argmax()]
@@ -239,5 +239,5 @@ class CaptureHistories:
     def survey(self, statistics: dict[str, Any] | None = None) -> SufficientStatistics:
         """What a likelihood gets to see, with these statistics."""
         surveyed = 1.0 if self.surveyed.all() else self.surveyed.astype(float)
-        design = {}, self.bin_ages, self.geometry
-        return SufficientStatistics(surveyed, self.intervals, self.seasons, statistics or {}, *design)
+        design = self.bin_ages, self.geometry
+        return SufficientStatistics(surveyed, self.intervals, self.seasons, statistics or {}, {}, *design)

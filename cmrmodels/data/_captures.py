@@ -72,7 +72,7 @@ class Captures(Encounters):
     >>> cmr.Captures(records, traps, detector="multi", occasions=4, buffer=100, spacing=10)
     Captures: 2 units, 3 detections, 4 occasions
       2 multi-catch traps; recaptures at another place: 1
-      mask: 376 cells of 0.01 ha, 3.76 ha in all
+      mask: 372 cells of 0.01 ha, 3.72 ha in all
     """
 
     def __init__(

@@ -57,7 +57,7 @@ def region_of(geometry: Geometry, polygon: Any, name: str) -> Array:
     if not (inside := within(finer(finer(geometry)).points, polygon).reshape(16, -1).mean(axis=0)).any():
         raise DataError(f"No cell of the mask is in the region {name!r}. Are its coordinates those of the detectors?")
     corners = np.reshape(polygon.bounds, (2, 2))
-    probes = np.stack(np.meshgrid(*np.linspace(*corners, 101)[1::2].T), -1).reshape(-1, 2)
+    probes = np.stack(np.meshgrid(*np.linspace(corners[0], corners[1], 101)[1::2].T), -1).reshape(-1, 2)
     gaps = nearest(probes[within(probes, polygon)], geometry.points, geometry.degrees)[0]
     if len(gaps) and (outside := (gaps > geometry.spacing).mean()) > 0.01:
         warn(

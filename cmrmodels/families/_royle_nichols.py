@@ -118,4 +118,4 @@ class RoyleNichols(Model):
         return sample.surveyed.max(axis=0)
 
     def draw(self, theta: Theta, sample: CaptureHistories, rng: np.random.Generator) -> Array:
-        return rng.binomial(rng.poisson(theta["lambda"]), theta["r"]) > 0
+        return np.greater(rng.binomial(rng.poisson(theta["lambda"]), theta["r"]), 0)

@@ -73,9 +73,10 @@ def read_captures(
         layouts = [_detectors(file, detector_covariates, decimal) for file in opened]
         files |= {"the detectors": opened[0]} if len(opened) == 1 else {}
     file = files["the records"]
+    empty: dict[Any, int] = {}
     if _has_header(file):
         _refuse_names(file, covariates, "covariates")
-        records, empty = _table(file, decimal), {}
+        records = _table(file, decimal)
     else:
         records, empty = _secr_records(file, covariates, [pd.DataFrame(table) for table, _ in layouts])
     table, found = _design(records, empty, layouts)

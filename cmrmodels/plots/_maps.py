@@ -34,7 +34,7 @@ def _seasons(held: Contents, season: Any) -> Array:
     return np.array([season is None or label == season for label in labels])
 
 
-def _squares(geometry: Geometry, cells: Array, **style: Any) -> Any:
+def _squares(geometry: Geometry, cells: Any, **style: Any) -> Any:
     points, sides = (
         geometry.points[cells],
         np.sqrt(geometry.area.max(axis=0)[cells] / np.median(geometry.area[geometry.area > 0])),

@@ -182,7 +182,27 @@ def _fossil_rates():
     return type(rates)(rates.model, prior, few, rates.diagnostics, problems)
 
 
+def _places():
+    """With a habitat, effort, a death and covariates of every kind."""
+    grid = datasets.trapping_grid(3, 4, 25)
+    records = grid.to_frame().assign(dead=lambda own: own.index == len(own) - 1)
+    traps = grid.detectors.assign(bait=np.arange(9) % 2)
+    usage = grid.usage.assign(**{"extra": np.arange(9) / 4})
+    mask = grid.mask.query("abs(x - 1000) < 90 and abs(y - 1000) < 100")
+    design = {"usage": usage, "mask": mask, "habitat": [(900, 900), (1100, 900), (1100, 1100), (900, 1100)]}
+    data = cmr.Captures(records, traps, detector="single", **design)
+    return _fit(cmr.Spatial, "D ~ forest + sex, g0 ~ bait + seen_here", data, detection="exponential")
+
+
+def _ranges():
+    occurrences = datasets.fossil_ranges(150, shift=700).query("collection_no <= 360")
+    data = cmr.paleo.grid_occurrences(occurrences, spacing=1200, buffer=3000, habitat="mask")
+    return _fit(cmr.SpatialJollySeber, "move ~ 1", data)
+
+
 NEW_IN_2 = {
+    "places": _places,
+    "ranges_in_space": _ranges,
     "birth_death": lambda: _fit(cmr.BirthDeath, "extinction_rate ~ Time, spread ~ 1", _finds()),
     "fossil_rates": _fossil_rates,
     "census": lambda: _fit(cmr.Pradel, "p ~ shell", _fossils()),

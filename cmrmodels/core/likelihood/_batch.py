@@ -81,7 +81,7 @@ class _Piece:
         return eta if self.fixed is None else np.where(np.isnan(self.fixed), eta, np.pi)
 
     def _signatures(self, points: int) -> Array:
-        return np.hstack([self._signature + np.e * point for point in range(points)])
+        return np.hstack([self._signature + np.sqrt(2) * point for point in range(points)])
 
 
 class Trace(NamedTuple):

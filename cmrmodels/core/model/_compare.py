@@ -80,10 +80,8 @@ def _other_units(first: Likelihood, second: Likelihood) -> Iterator[str]:
     ):
         if all(own is not None for own in labels) and list(labels[0]) != list(labels[1]):  # type: ignore[arg-type]
             yield f"the labels of the {what}"
-    masks = [own.geometry for own in (one, other) if own.geometry is not None]
-    if len(masks) == 2 and not (
-        np.array_equal(*(m.points for m in masks)) and np.array_equal(*(m.area for m in masks))
-    ):
+    geometries = [own.geometry for own in (one, other) if own.geometry is not None]
+    if len({own.points.tobytes() + own.area.tobytes() for own in geometries}) > 1:
         yield "the mask"
     names = dict.fromkeys(name for own in (first, second) for name in own.layout.variables("unit", "time", "varying"))
     if changed := [name for name in names if _values_differ(one, other, name)]:

@@ -1,5 +1,7 @@
 """Counts at sites against what the model expects: Pearson's χ², and quantile residuals."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
@@ -26,7 +28,7 @@ def count_cells(likelihood: Likelihood, z: Array) -> Cells:
     """A cell for each visit that was made. `part` is the site."""
     (rows, symbols), (thetas, shares), data = _sites(likelihood), by_class(likelihood, z), likelihood.data
     mean = declared(likelihood, CountsTest).expected
-    expected = sum(share * mean(theta, likelihood.by_pool) for theta, share in zip(thetas, shares, strict=True))
+    expected: Any = sum(share * mean(theta, likelihood.by_pool) for theta, share in zip(thetas, shares, strict=True))
     site, t = np.nonzero(symbols.T >= 0)
 
     def labels() -> pd.DataFrame:
@@ -83,7 +85,7 @@ def quantile_residuals(fit: Fit, by: str, n_sim: int, seed: Seed) -> pd.DataFram
         below, equal, total = below + (drawn < observed), equal + (drawn == observed), total + drawn
     # The observed count takes a random place among the simulated ones that it equals.
     residual = ndtri((below + rng.uniform(1e-9, 1, observed.shape) * (equal + 1)) / (n_sim + 1))
-    site, t = np.nonzero((symbols >= 0).any(axis=0)[:, None] if by == "site" else symbols.T >= 0)
+    site, t = np.nonzero((symbols.T >= 0).any(axis=1, keepdims=True) if by == "site" else symbols.T >= 0)
     labels = {"unit": data.units.index[rows[site]]} | ({} if by == "site" else {"time": data.times[t]})
     found = {"observed": observed, "expected": total / n_sim, "residual": residual}
     return pd.DataFrame(labels | {name: own[t, site] for name, own in found.items()})
