@@ -1,57 +1,84 @@
 site_name: cmrmodels
 site_description: Capture-mark-recapture and occupancy models in the statsmodels style
-# Pages link to files, so that the site also works from a folder.
+# Pages link to files, so that the site also works from a folder. Its search needs a server, such as `mkdocs serve`.
 use_directory_urls: false
+exclude_docs: /tools/
+hooks: [docs/tools/mathml.py]
 
 theme:
-  name: readthedocs
-  # It would come from the network. Pygments colours the code instead.
-  highlightjs: false
+  name: material
+  # The theme's fonts would come from the network.
+  font: false
+  icon:
+    logo: material/bird
+  palette:
+    primary: teal
+    accent: teal
+  features:
+    - content.code.copy
+    - navigation.footer
+    - navigation.tabs
+    - search.highlight
 extra_css: [style.css]
 
 nav:
-  - Quick start: index.md
-  - Which model for which data: choosing.md
-  - Fossil rates: fossils.md
-  - Coming from R: from-r.md
-  - Data:
-      - Histories: data.md
-      - Reading files: reading.md
-      - Fossil occurrences: occurrences.md
-  - Models:
-      - Formulas: formulas.md
-      - Mixtures: mixtures.md
-      - Random effects: random-effects.md
-      - Bayesian sampling: bayes.md
-      - Adding a family: extending.md
-      - Architecture: architecture.md
+  - Start:
+      - Quick start: index.md
+      - Which model for which data: choosing.md
+      - Coming from R: from-r.md
+      - Gallery: gallery.md
+  - How to:
+      - Prepare data:
+          - Capture histories and counts: data.md
+          - Read files: reading.md
+          - Bin fossil occurrences: occurrences.md
+      - Write a model:
+          - Formulas: formulas.md
+          - Mixtures: mixtures.md
+          - Random effects: random-effects.md
+          - Bayesian sampling: bayes.md
+          - Add a family: extending.md
+      - Use a fit:
+          - Read the results: results.md
+          - Test the fit: goodness-of-fit.md
+          - Select and average: selection.md
+          - Plot: plots.md
+          - Save and export: saving.md
+      - Estimate fossil rates: fossils.md
   - Families:
-      - Cormack-Jolly-Seber: families/cjs.md
-      - Seniority: families/seniority.md
-      - Pradel: families/pradel.md
-      - Jolly-Seber: families/jolly-seber.md
-      - Birth and death: families/birth-death.md
-      - Band recovery: families/band-recovery.md
-      - Occupancy: families/occupancy.md
-      - Dynamic occupancy: families/dynamic-occupancy.md
-      - Closed populations: families/closed.md
-      - Robust design: families/robust-design.md
-  - Other estimators:
-      - Closed forms: closed-forms.md
-      - Richness and communities: richness.md
-      - Multispecies occupancy: multispecies.md
-  - After the fit:
-      - Results: results.md
-      - Intervals: intervals.md
-      - Derived quantities: derived.md
-      - Goodness of fit: goodness-of-fit.md
-      - Selection and averaging: selection.md
-      - Plots: plots.md
-      - Saving: saving.md
+      - Survival and recruitment:
+          - Cormack-Jolly-Seber: families/cjs.md
+          - Seniority: families/seniority.md
+          - Pradel: families/pradel.md
+          - Jolly-Seber: families/jolly-seber.md
+          - Multistate: families/multistate.md
+          - Birth and death: families/birth-death.md
+      - Deaths that are seen:
+          - Band recovery: families/band-recovery.md
+          - Live and dead encounters: families/live-dead.md
+          - Known fate: families/known-fate.md
+          - Nest survival: families/nest-survival.md
+      - Abundance:
+          - Closed populations: families/closed.md
+          - Robust design: families/robust-design.md
+          - N-mixture: families/n-mixture.md
+          - Royle-Nichols: families/royle-nichols.md
+      - Occupancy:
+          - One season: families/occupancy.md
+          - Dynamic: families/dynamic-occupancy.md
+          - Multistate occupancy: families/multistate-occupancy.md
+          - Multispecies: multispecies.md
+      - Without a likelihood:
+          - Closed forms: closed-forms.md
+          - Richness and communities: richness.md
   - Reference:
+      - Derived quantities: derived.md
+      - Confidence intervals: intervals.md
       - Command line: command-line.md
+      - The saved file: file-format.md
       - Calibration: calibration.md
       - Measured figures: measured.md
+      - Architecture: architecture.md
       - API: api.md
 
 validation:
@@ -60,9 +87,18 @@ validation:
   anchors: warn
 
 markdown_extensions:
-  - pymdownx.superfences
+  - md_in_html
+  - pymdownx.arithmatex:
+      generic: true
   - pymdownx.highlight:
-      noclasses: true
+      # The language becomes a class, by which the style sheet tells output from code.
+      pygments_lang_class: true
+      extend_pygments_lang:
+        - {name: output, lang: text}
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+      toc_depth: 3
 
 plugins:
   - search
