@@ -78,6 +78,7 @@ nav:
       - The saved file: file-format.md
       - Calibration: calibration.md
       - Measured figures: measured.md
+      - Glossary: glossary.md
       - Architecture: architecture.md
       - API: api.md
 
@@ -87,6 +88,7 @@ validation:
   anchors: warn
 
 markdown_extensions:
+  - def_list
   - md_in_html
   - pymdownx.arithmatex:
       generic: true
