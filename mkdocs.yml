@@ -16,6 +16,7 @@ theme:
     accent: teal
   features:
     - content.code.copy
+    - navigation.expand
     - navigation.footer
     - navigation.tabs
     - search.highlight

@@ -11,7 +11,8 @@ FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>',
 
 
 def typeset(match: re.Match[str]) -> str:
-    tex = html.unescape(match[2])
+    # A font's primes are raised already. As superscripts they would be too small to count.
+    tex = html.unescape(match[2]).replace("''", r"\text{″}").replace("'", r"\text{′}")
     if match[1] == "span":
         return convert(tex)
     # Browsers do not break MathML, so equations that share a line are set apart, to wrap on a narrow screen.
