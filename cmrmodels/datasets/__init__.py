@@ -1,5 +1,6 @@
-"""Published tables and simulated examples. ``datasets/README.md`` in the repository gives each one's source."""
+"""Public data to download, published tables and simulated examples. ``datasets/README.md`` gives their sources."""
 
+from cmrmodels.datasets._download import Dataset, download
 from cmrmodels.datasets._histories import dippers, twenty_taxa
 from cmrmodels.datasets._occurrences import fossil_occurrences
 from cmrmodels.datasets._published import breeding_bird_survey, raup, schankler, sorgenfrei
@@ -19,12 +20,14 @@ from cmrmodels.datasets._simulated import (
 )
 
 __all__ = [
+    "Dataset",
     "band_returns",
     "breeding_bird_survey",
     "closed_trapping",
     "collared_deer",
     "colonies",
     "dippers",
+    "download",
     "duck_nests",
     "fossil_occurrences",
     "fossil_record",
