@@ -1,7 +1,6 @@
 """Surveys of birds and ants by two long-term observatories."""
 
 import zipfile
-from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -9,7 +8,6 @@ import pandas as pd
 from cmrmodels.data import Counts
 from cmrmodels.datasets._source import CC_BY, File, Prepared, Source
 
-neon_mammals = partial(File, "diazrenata/neon-mammal-size", "74ca2e1b1fe3d376cd6cdf20c0e45a7d915ad002")
 NEON_CITATION = "NEON (National Ecological Observatory Network). {}. https://data.neonscience.org"
 NEON_LICENCE = f"{CC_BY}. NEON released its data under CC0 1.0 until June 2026, and this copy is older."
 
