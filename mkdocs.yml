@@ -28,8 +28,18 @@ nav:
       - Which model for which data: choosing.md
       - Coming from R: from-r.md
       - Gallery: gallery.md
+  - Tutorials:
+      - Overview: tutorials/index.md
+      - Survival of dippers: tutorials/dippers.md
+      - Extinction of corals: tutorials/corals.md
+      - Sea level and extinction: tutorials/sea-level.md
+      - Occupancy of thrushes: tutorials/thrushes.md
+      - Movement of geese: tutorials/geese.md
+      - Richness of a community: tutorials/community.md
+      - A family of your own: tutorials/own-family.md
   - How to:
       - Prepare data:
+          - Get real data: how-to/real-data.md
           - Capture histories and counts: data.md
           - Read files: reading.md
           - Bin fossil occurrences: occurrences.md

@@ -18,7 +18,8 @@ import cmrmodels as cmr
 
 ROOT = Path(__file__).resolve().parents[1]
 DOCS = ROOT / "docs"
-PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
+# The tutorials need public data, and have tests of their own.
+PAGES = [ROOT / "README.md", *sorted(set(DOCS.rglob("*.md")) - set(DOCS.glob("tutorials/*.md")))]
 EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
 EXTRAS = {"bayes": ["nutpie", "arviz"], "dask": ["dask", "distributed"]}
 FENCE = re.compile(r"^( *)```(\w*)[^\n]*\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)
@@ -95,13 +96,28 @@ def test_the_api_page_lists_every_public_name():
     assert sorted(listed) == sorted(set(cmr.__all__) - {"__version__"})
 
 
+def test_the_guide_to_choosing_names_every_family():
+    families = [
+        name for name in cmr.__all__ if inspect.isclass(own := getattr(cmr, name)) and issubclass(own, cmr.Model)
+    ]
+    text = (DOCS / "choosing.md").read_text(encoding="utf-8")
+    assert [name for name in families if f"[`{name}`]" not in text] == ["Model"]
+
+
+def test_each_figure_follows_the_code_that_draws_it():
+    """That is how ``docs/tools/refresh.py`` finds it."""
+    drawn = re.compile(r"```\n\n!\[[^\]]*\]\(([^)]+)\)")
+    shown = {(page.parent / path).resolve() for page in PAGES for path in drawn.findall(page.read_text("utf-8"))}
+    assert set(DOCS.glob("figures/*")) - shown == set()
+
+
 def test_every_data_set_has_its_source():
     text = (ROOT / "datasets" / "README.md").read_text(encoding="utf-8")
     assert [name for name in cmr.datasets.__all__ if f"`{name}()`" not in text] == []
 
 
 def test_the_site_builds_with_every_name_and_loads_nothing_from_the_network(tmp_path):
-    for module in ("mkdocs", "mkdocstrings_handlers.python"):
+    for module in ("mkdocs", "material", "mkdocstrings_handlers.python", "latex2mathml"):
         pytest.importorskip(module)
     command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", str(tmp_path)]
     built = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)
@@ -115,3 +131,8 @@ def test_the_site_builds_with_every_name_and_loads_nothing_from_the_network(tmp_
     remote = re.compile(r"""(?:\bsrc=|<link[^>]*href=|url\(|@import )["']?(?:https?:)?//[^\s>]*""")
     files = [*tmp_path.rglob("*.html"), *tmp_path.rglob("*.css")]
     assert [found for file in files for found in remote.findall(file.read_text(encoding="utf-8"))] == []
+
+    # TeX that was not converted, or a command that the converter does not know.
+    pages = "".join(file.read_text(encoding="utf-8") for file in tmp_path.rglob("*.html"))
+    assert "<math" in pages
+    assert re.findall(r'class="arithmatex".*|<m\w+>\\\w+', pages) == []
