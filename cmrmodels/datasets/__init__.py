@@ -18,6 +18,7 @@ from cmrmodels.datasets._simulated import (
     site_visits,
     territories,
 )
+from cmrmodels.datasets._trapping import netting_seasons, trapping_grid
 
 __all__ = [
     "Dataset",
@@ -31,6 +32,7 @@ __all__ = [
     "duck_nests",
     "fossil_occurrences",
     "fossil_record",
+    "netting_seasons",
     "point_counts",
     "raup",
     "ringed_gulls",
@@ -40,5 +42,6 @@ __all__ = [
     "site_visits",
     "sorgenfrei",
     "territories",
+    "trapping_grid",
     "twenty_taxa",
 ]
