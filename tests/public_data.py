@@ -70,6 +70,9 @@ REBUILT = {
     "mallard_bands": lambda: copies("inputs/brownie.inp"),
     "black_ducks": lambda: copies("inputs/blckduck.inp"),
     "ants": lambda: copies("open_data/portal_ants.csv"),
+    "mice": lambda: copies(
+        *(f"open_data/neon_{name}" for name in ["mammal_captures.csv", "mammal_nights.csv", "notice.txt"])
+    ),
     "rabbits": lambda: [inp("data/rabbits.csv", comment="/* tag */ ")],
     "geese": lambda: [inp("data/geese.csv")],
     "birds": birds,

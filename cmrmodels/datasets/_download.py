@@ -9,11 +9,11 @@ from typing import Any
 import pandas as pd
 
 from cmrmodels._util import suggest
-from cmrmodels.datasets import _fossils, _surveys, _textbook
+from cmrmodels.datasets import _fossils, _mice, _surveys, _textbook
 from cmrmodels.datasets._cache import cache_folder, obtain
 from cmrmodels.exceptions import DataError
 
-SOURCES = _textbook.SOURCES | _surveys.SOURCES | _fossils.SOURCES
+SOURCES = _textbook.SOURCES | _surveys.SOURCES | _mice.SOURCES | _fossils.SOURCES
 # The width of a summary.
 _WIDTH = 88
 

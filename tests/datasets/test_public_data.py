@@ -102,3 +102,22 @@ def test_birds_and_thrushes():
         for point in thrushes.unit_data["point"]
     ]
     assert len(expected) == 61 and thrushes.counts.tolist() == expected
+
+
+def test_mice():
+    mice, theirs = at_hand("mice"), table("open_data/neon_mammal_captures.csv")
+    theirs = theirs.query(
+        "plotID in ['BART_001', 'BART_007', 'BART_015'] and date < '2014-10' and taxonID.str.startswith('PE')"
+    )
+    ours = mice.data.to_frame().merge(mice.data.detectors)
+    assert "5 without a tag, 4 without a trap, and 1 that" in mice.changes[1]
+    assert len(ours) == len(theirs) - 10
+    place = (ours["x"] % 400 // 10).map(lambda i: "ABCDEFGHIJ"[int(i)]) + (ours["y"] // 10 + 1).astype(int).astype(str)
+    bout = ours["season"].map({"May": "06", "June": "07", "August": "09"})
+    found = Counter(zip(ours["unit"], ours["grid"], place, bout, strict=True))
+    assert found <= Counter(
+        zip(theirs["individualID"], theirs["plotID"], theirs["trapCoordinate"], theirs["eventID"].str[-2:], strict=True)
+    )
+    # 17 traps were not set on one night.
+    assert mice.data.usage.drop(columns="detector").sum().tolist() == pytest.approx([300] * 5 + [283] + [300] * 3)
+    assert mice.notice.startswith("Copyright 2013 National Ecological Observatory Network")
