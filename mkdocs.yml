@@ -34,6 +34,7 @@ nav:
       - Extinction of corals: tutorials/corals.md
       - Sea level and extinction: tutorials/sea-level.md
       - Occupancy of thrushes: tutorials/thrushes.md
+      - Density of mice: tutorials/mice.md
       - Movement of geese: tutorials/geese.md
       - Richness of a community: tutorials/community.md
       - A family of your own: tutorials/own-family.md

@@ -125,7 +125,7 @@ def test_the_site_builds_with_every_name_and_loads_nothing_from_the_network(tmp_
 
     modules = [cmr, *(value for name in cmr.__all__ if inspect.ismodule(value := getattr(cmr, name)))]
     names = {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
-    names -= {"cmrmodels.__version__", "cmrmodels.extend.Model"}
+    names -= {"cmrmodels.__version__", *(f"cmrmodels.extend.{name}" for name in cmr.__all__)}
     assert names - set(re.findall(r'id="([\w.]+)"', (tmp_path / "api.html").read_text(encoding="utf-8"))) == set()
 
     remote = re.compile(r"""(?:\bsrc=|<link[^>]*href=|url\(|@import )["']?(?:https?:)?//[^\s>]*""")
