@@ -71,16 +71,17 @@ def download(name: str, *, cache: str | os.PathLike[str] | None = None) -> Datas
     """A public data set, ready to fit, with its citation and licence.
 
     Its files come from a fixed commit of a repository on GitHub, and are checked against their SHA-256. They are
-    kept, so only the first call needs the network. Those marked * are in R's format, and need the extra ``data``.
+    kept, so only the first call needs the network. Without one, the error gives the address of each missing file and
+    where to save it. Those marked † are in R's format, and need the extra ``data``.
 
     Parameters
     ----------
     name : str
         Marked animals: ``"dippers"``, ``"geese"``, ``"mallard_bands"``, ``"rabbits"``, ``"mice"``.
         Fates: ``"black_ducks"``, ``"mallard_nests"``.
-        Sites: ``"weta"``, ``"spotted_owls"``, ``"crossbills"`` *, ``"wood_thrushes"``.
+        Sites: ``"weta"``, ``"spotted_owls"``, ``"crossbills"`` †, ``"wood_thrushes"``.
         Communities: ``"birds"``, ``"ants"``.
-        Fossils: ``"corals"`` *, ``"carnivores"`` *, ``"marine_genera"`` *, ``"deep_sea_isotopes"``.
+        Fossils: ``"corals"`` †, ``"carnivores"`` †, ``"marine_genera"`` †, ``"deep_sea_isotopes"``.
     cache : str or path, optional
         The folder that keeps the files. By default the environment variable ``CMRMODELS_DATA``, or else
         ``cmrmodels`` in ``$XDG_CACHE_HOME`` or ``~/.cache``.
@@ -88,12 +89,6 @@ def download(name: str, *, cache: str | os.PathLike[str] | None = None) -> Datas
     Returns
     -------
     Dataset
-
-    Raises
-    ------
-    DataError
-        If the name is not known, or a file has the wrong checksum or cannot be had. The message then gives the
-        address of each missing file, and where to save it.
 
     Examples
     --------
