@@ -2,7 +2,7 @@
 
 from cmrmodels.datasets._download import Dataset, download
 from cmrmodels.datasets._histories import dippers, twenty_taxa
-from cmrmodels.datasets._occurrences import fossil_occurrences
+from cmrmodels.datasets._occurrences import fossil_occurrences, fossil_ranges
 from cmrmodels.datasets._published import breeding_bird_survey, raup, schankler, sorgenfrei
 from cmrmodels.datasets._simulated import (
     band_returns,
@@ -31,6 +31,7 @@ __all__ = [
     "download",
     "duck_nests",
     "fossil_occurrences",
+    "fossil_ranges",
     "fossil_record",
     "netting_seasons",
     "point_counts",
