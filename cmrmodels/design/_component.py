@@ -197,7 +197,7 @@ def _objection(parameter: Parameter, variable: str, kind: Kind, source: Source, 
     if kind == "response" and variable == "seen_last" and not parameter.seen_last:
         return (
             "a response to the last encounter needs a likelihood that allows for it, which only the detection of CJS, "
-            "Multistate, LiveDead and the families with repeated visits has."
+            "Multistate, LiveDead, Closed, RobustDesign, Occupancy and DynamicOccupancy has."
         )
     if kind == "axis" and source.axis_of(variable, parameter.axes) is None:
         return f"its axes are {listing(parameter.axes)}."

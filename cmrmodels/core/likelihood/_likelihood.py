@@ -81,6 +81,8 @@ class Likelihood:
             self.cases = Cases(
                 np.arange(layout.n_pools), replace(self.by_pool, statistics=sums), np.ones(layout.n_pools)
             )
+        # The parts' functions are bound to a copy that has no parts. A cycle would keep all arrays until a collection.
+        self._bare = copy.copy(self)
         self.case_parts = self.parts(self.cases)
         self.size_parts = self._size_parts()
         self.objective = Objective(self.case_parts + self.size_parts, self.coordinates.size)
@@ -218,7 +220,7 @@ class Likelihood:
         ]
 
     def _part(self, batch: Batch, data: SufficientStatistics, weight: Array) -> Part:
-        return Part(batch, partial(self._log_probability, data), weight, partial(self._repeated, data, {}))
+        return Part(batch, partial(self._bare._log_probability, data), weight, partial(self._bare._repeated, data, {}))
 
     def _repeated(self, data: SufficientStatistics, made: dict[int, Any], times: int) -> Callable[[Thetas], Values]:
         if times not in made:
@@ -310,7 +312,7 @@ class Likelihood:
             return []
         pools = self.groups[1]
         return [
-            Part(self.batch(pools), self._log_binomial if self.size_name else self._log_poisson, np.ones(len(pools)))
+            Part(self.batch(pools), self._bare._log_binomial if self.size_name else self._bare._log_poisson, np.ones(len(pools)))
         ]
 
     def population(self, thetas: Thetas, pools: Array) -> Values:
@@ -374,7 +376,7 @@ class Likelihood:
         """A function that falls to −∞ at the limits."""
         weight = 1 / sum(len(batch.pools) for batch, _ in batches)
         parts = [
-            Part(b, partial(self._log_barrier, b.pools, data), np.full(len(b.pools), weight)) for b, data in batches
+            Part(b, partial(self._bare._log_barrier, b.pools, data), np.full(len(b.pools), weight)) for b, data in batches
         ]
         return Objective(parts, self.coordinates.size)
 

@@ -76,6 +76,8 @@ class Model(Sampling, Family):
         As for `from_formula`.
     """
 
+    __slots__ = ("_likelihood",)
+
     def __init__(
         self, data: Any, design: Mapping[str, Any] | None = None, *, link: Any = None, fixed: Any = None, **choices: str
     ) -> None:
@@ -151,7 +153,10 @@ class Model(Sampling, Family):
         layout = lay_out(self._declaration(named_parameters(spec)), held, spec, check)
         self.check_covariates({own.name: own.variables("unit") for own in layout.components})
         self._data = data if layout.source.data is held else with_contents(data, layout.source.data)
-        self._likelihood = Likelihood(self, layout, set())
+        # The likelihood gets a twin with all attributes but itself, so that a model is freed as soon as it is dropped.
+        self._layout, hooks = layout, object.__new__(type(self))
+        hooks.__dict__ = self.__dict__
+        self._likelihood = Likelihood(hooks, layout, set())
 
     @classmethod
     def design_data(cls, data: Any, param: str) -> pd.DataFrame:
@@ -181,7 +186,7 @@ class Model(Sampling, Family):
     @property
     def formulas(self) -> dict[str, str]:
         """The terms of each parameter in the model. One that is fixed everywhere has none: ``"0"``."""
-        layout = self._likelihood.layout
+        layout = self._layout
         return {own.name: own.terms.formula.text for own in layout.components if own.name not in layout.unit_sds}
 
     @property
@@ -192,7 +197,7 @@ class Model(Sampling, Family):
     @property
     def param_names(self) -> list[str]:
         """The names of the coefficients, in the order of ``params``."""
-        return list(self._likelihood.layout.coefficients[0])
+        return list(self._layout.coefficients[0])
 
     exog_names = param_names
 
