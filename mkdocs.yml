@@ -56,7 +56,9 @@ nav:
           - Select and average: selection.md
           - Plot: plots.md
           - Save and export: saving.md
-      - Estimate fossil rates: fossils.md
+      - Fossils:
+          - Estimate rates: fossils.md
+          - Fossils in space: fossil-ranges.md
   - Families:
       - Survival and recruitment:
           - Cormack-Jolly-Seber: families/cjs.md
@@ -75,6 +77,9 @@ nav:
           - Robust design: families/robust-design.md
           - N-mixture: families/n-mixture.md
           - Royle-Nichols: families/royle-nichols.md
+      - Density:
+          - Spatial capture-recapture: families/spatial.md
+          - Spatial Jolly-Seber: families/spatial-jolly-seber.md
       - Occupancy:
           - One season: families/occupancy.md
           - Dynamic: families/dynamic-occupancy.md

@@ -17,10 +17,10 @@ from typing import Any
 import joblib
 import numpy as np
 import pandas as pd
-from tqdm.auto import tqdm
 
 from cmrmodels._util import Array, Seed, check_alpha, import_extra, listing
 from cmrmodels.exceptions import ConvergenceWarning, ModelError
+from cmrmodels.inference.replicates import progress_bar
 
 Density = Callable[[Array], tuple[float, Array]]
 
@@ -122,7 +122,7 @@ def nuts(
     settings = {"draws": int(draws), "tune": int(tune), "target_accept": float(target_accept)}
     workers = min(chains, joblib.effective_n_jobs(n_jobs))
     show = _is_watched() if progress is None else progress
-    with _progress_bar(label, chains * (draws + tune)) if show else contextlib.nullcontext() as tally:
+    with _watched(label, chains * (draws + tune)) if show else contextlib.nullcontext() as tally:
         runs = joblib.Parallel(n_jobs=workers, backend="loky")(
             joblib.delayed(_run_chain)(density, point, chain_seed, settings, tally and tally / str(chain))
             for chain, (point, chain_seed) in enumerate(zip(starts, seeds, strict=True))
@@ -207,10 +207,10 @@ def _is_watched() -> bool:
 
 
 @contextlib.contextmanager
-def _progress_bar(label: str, total: int) -> Iterator[Path]:
+def _watched(label: str, total: int) -> Iterator[Path]:
     """One bar for all processes: each chain adds a byte for each draw to its own file in the folder yielded."""
     done = threading.Event()
-    with tempfile.TemporaryDirectory() as name, tqdm(total=total, desc=label, unit="draw", smoothing=0.05) as bar:
+    with tempfile.TemporaryDirectory() as name, progress_bar(total, label, unit="draw") as bar:
 
         def refresh() -> None:
             bar.update(sum(file.stat().st_size for file in Path(name).iterdir()) - bar.n)

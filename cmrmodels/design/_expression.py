@@ -215,8 +215,9 @@ class Expression:
     def variables(self, is_variable: Callable[[str], bool], context: Mapping[str, Any]) -> list[str]:
         """The names that must come from the data. A column wins over a function of its name, unless it is called."""
         found: list[str] = []
-
-        def visit(node: ast.AST, called: bool) -> None:
+        waiting: list[tuple[ast.AST, bool]] = [(self.tree, False)]
+        while waiting:
+            node, called = waiting.pop()
             if (name := _quoted(node)) is not None:
                 found.append(name)
             elif isinstance(node, ast.Name):
@@ -226,10 +227,8 @@ class Expression:
                 if not called and (is_variable(node.id) or not known or self.bare):
                     found.append(node.id)
             else:
-                for child in ast.iter_child_nodes(node):
-                    visit(child, isinstance(node, ast.Call) and child is node.func)
-
-        visit(self.tree, False)
+                function = node.func if isinstance(node, ast.Call) else None
+                waiting += reversed([(child, child is function) for child in ast.iter_child_nodes(node)])
         return list(dict.fromkeys(found))
 
     def evaluate(self, columns: Mapping[str, pd.Series], context: Mapping[str, Any], state: dict[int, Any]) -> Any:

@@ -70,12 +70,13 @@ def key(ax: Any, label: str, **style: Any) -> None:
         ax.plot([], [], label=label, **{"color": GREY, "linestyle": "none", **style}, gid="key")
 
 
-def legend(ax: Any) -> None:
+def legend(ax: Any, outside: bool = False) -> None:
+    """Beside the axes where there is room, and where it must be `outside` since a map leaves none."""
     entries = sorted(zip(*ax.get_legend_handles_labels(), strict=True), key=lambda entry: entry[0].get_gid() == "key")
     if entries:
         # Inside the axes a legend needs its frame, or its markers would pass for estimates.
-        outside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
-        place = outside if ax.get_label() == _OWN or len(entries) > 6 else {"loc": "best"}
+        beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+        place = beside if outside or ax.get_label() == _OWN or len(entries) > 6 else {"loc": "best"}
         ax.legend(*zip(*entries, strict=True), fontsize="small", **place)
 
 

@@ -105,7 +105,7 @@ def captures(data: Any, *, season: Any = None, ax: Any = None) -> Any:
     )
     ax.scatter(*points.T, 12, colours, linewidths=0, zorder=3, gid="detections")
     _canvas.key(ax, "detection, with a\ncolour for each unit", marker="o", markersize=3.5)
-    _canvas.legend(ax)
+    _canvas.legend(ax, outside=True)
     return ax
 
 
@@ -188,5 +188,5 @@ def centres(results: Any, *, season: Any = None, ax: Any = None) -> Any:
     x, y = (table[table["coordinate"] == axis][shown] for axis in "xy")
     bars = {"xerr": x["se"], "yerr": y["se"], "ecolor": GREY, "elinewidth": 0.4, "label": "centre ± 1 SE"}
     ax.errorbar(x["estimate"], y["estimate"], fmt="o", markersize=3.5, color="C3", zorder=3, gid="centres", **bars)
-    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
+    _canvas.legend(ax, outside=True)
     return ax

@@ -12,7 +12,7 @@ of bases are ever computed.
 
 from cmrmodels.core.autodiff._bases import Basis, Dense, Factored
 from cmrmodels.core.autodiff._cells import combine, gather, log_sum_cells, over_cells, smoother, sum_cells
-from cmrmodels.core.autodiff._curvature import hessian, jacobian_of, pull_back
+from cmrmodels.core.autodiff._curvature import hessian, jacobian_of, pull_back, release
 from cmrmodels.core.autodiff._functions import (
     chain_rule,
     log1mexp,
@@ -56,6 +56,7 @@ __all__ = [
     "over_cells",
     "pull_back",
     "recurrence",
+    "release",
     "season_sums",
     "smoother",
     "stack",

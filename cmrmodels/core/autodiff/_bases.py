@@ -2,6 +2,8 @@
 
 import itertools
 import math
+import weakref
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -24,7 +26,8 @@ class Basis:
     def __init__(self, span: slice, length: int, pools: int) -> None:
         self.span, self.length, self.pools = span, length, pools
         self.serial = next(_serial)
-        self._taken: dict[Any, Basis] = {}
+        # Each request's answer, as a function.
+        self._taken: dict[Any, Callable[[], Basis | None]] = {}
 
     def dense(self) -> Array:
         raise NotImplementedError
@@ -36,10 +39,15 @@ class Basis:
     def take(self, rows: slice | Array) -> "Basis":
         """The Jacobian of some rows. Equal requests get the same object, so that their weights add up."""
         key = rows.indices(self.length) if isinstance(rows, slice) else rows.tobytes()
-        if key not in self._taken:
-            many = not isinstance(rows, slice) and len(rows) >= _MANY_TIMES * self.length
-            self._taken[key] = Repeated(self, rows) if many else self._take(rows)  # type: ignore[arg-type]
-        return self._taken[key]
+        if key in self._taken and (known := self._taken[key]()) is not None:
+            return known
+        if not isinstance(rows, slice) and len(rows) >= _MANY_TIMES * self.length:
+            # It refers to this basis, so to hold on to it would make a cycle.
+            self._taken[key] = weakref.ref(repeated := Repeated(self, rows))
+            return repeated
+        own = self._take(rows)
+        self._taken[key] = lambda: own
+        return own
 
     def _take(self, rows: slice | Array) -> "Basis":
         return Dense(self.span, self.dense()[:, rows])

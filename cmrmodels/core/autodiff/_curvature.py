@@ -17,7 +17,7 @@ from cmrmodels.core.autodiff._bases import (
     merge,
     times,
 )
-from cmrmodels.core.autodiff._traced import Traced, Values
+from cmrmodels.core.autodiff._traced import Elementwise, Traced, Values
 
 Pairs = dict[tuple[Basis, Basis], Array]
 
@@ -35,6 +35,14 @@ def pull_back(output: Traced, weight: Array) -> None:
     for node in reversed(output.tape):
         if node.adjoint is not None:
             node.pull_back(node.adjoint)
+
+
+def release(tape: list[Traced]) -> None:
+    """Break the cycles that would keep a tape's arrays until a collection: with its nodes, and with their makers."""
+    for node in tape:
+        if isinstance(node, Elementwise):
+            node.second = None
+    tape.clear()
 
 
 def hessian(tape: list[Traced], size: int) -> Array:

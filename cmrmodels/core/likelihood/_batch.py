@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cmrmodels._util import Array, warn
-from cmrmodels.core.autodiff import Basis, Dense, Factored, Input, Traced, Values, hessian, value_of
+from cmrmodels.core.autodiff import Basis, Dense, Factored, Input, Traced, Values, hessian, release, value_of
 from cmrmodels.core.likelihood._coordinates import Coordinates
 from cmrmodels.core.likelihood._quadrature import nodes
 from cmrmodels.core.likelihood._theta import Known, Theta, linked, repeated
@@ -203,8 +203,7 @@ class Batch:
                     CMRWarning,
                 )
         yield found
-        # The nodes and the tape refer to each other, which would keep their arrays until a collection.
-        trace.tape.clear()
+        release(trace.tape)
 
     def gradient(self, trace: Trace, *points: int) -> Array:
         """For several points, with a column for each."""
@@ -288,13 +287,11 @@ def split(predictors: dict[str, Predictor], pools: Array, cells: int = _CELLS) -
     def channels(start: int, stop: int) -> int:
         return sum(design.width(pools[start:stop]) for design in wide)
 
-    def halves(start: int, stop: int) -> Iterator[slice]:
+    waiting = [(part * len(pools) // count, (part + 1) * len(pools) // count) for part in reversed(range(count))]
+    while waiting:
+        start, stop = waiting.pop()
         middle, whole = (start + stop) // 2, channels(start, stop)
         if whole > 32 and middle > start and channels(start, middle) + channels(middle, stop) < 1.5 * whole:
-            yield from halves(start, middle)
-            yield from halves(middle, stop)
+            waiting += [(middle, stop), (start, middle)]
         elif stop > start:
             yield slice(start, stop)
-
-    for part in range(count):
-        yield from halves(part * len(pools) // count, (part + 1) * len(pools) // count)

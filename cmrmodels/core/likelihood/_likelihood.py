@@ -312,7 +312,11 @@ class Likelihood:
             return []
         pools = self.groups[1]
         return [
-            Part(self.batch(pools), self._bare._log_binomial if self.size_name else self._bare._log_poisson, np.ones(len(pools)))
+            Part(
+                self.batch(pools),
+                self._bare._log_binomial if self.size_name else self._bare._log_poisson,
+                np.ones(len(pools)),
+            )
         ]
 
     def population(self, thetas: Thetas, pools: Array) -> Values:
@@ -376,7 +380,8 @@ class Likelihood:
         """A function that falls to −∞ at the limits."""
         weight = 1 / sum(len(batch.pools) for batch, _ in batches)
         parts = [
-            Part(b, partial(self._bare._log_barrier, b.pools, data), np.full(len(b.pools), weight)) for b, data in batches
+            Part(b, partial(self._bare._log_barrier, b.pools, data), np.full(len(b.pools), weight))
+            for b, data in batches
         ]
         return Objective(parts, self.coordinates.size)
 

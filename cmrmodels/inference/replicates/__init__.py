@@ -1,6 +1,6 @@
 """Many refits: their random numbers, their workers and their starting points."""
 
-from cmrmodels.inference.replicates._parallel import Failure, attempt, check_count, run_tasks
+from cmrmodels.inference.replicates._parallel import Failure, attempt, check_count, progress_bar, run_tasks
 from cmrmodels.inference.replicates._replicates import (
     NOT_CONVERGED,
     Streams,
@@ -18,6 +18,7 @@ __all__ = [
     "check_count",
     "commonest",
     "interior",
+    "progress_bar",
     "refit",
     "run_replicates",
     "run_tasks",

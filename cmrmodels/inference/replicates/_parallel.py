@@ -58,19 +58,19 @@ def run_tasks(task: Callable[[Any], Any], items: Sequence[Any], *, n_jobs: int, 
     if not is_watched():
         return [value for chunk in chunks for value in chunk]
     values: list[Any] = []
-    with _progress_bar(len(items), label) as bar:
+    with progress_bar(len(items), label, delay=_QUIET_SECONDS, leave=False) as bar:
         for chunk in chunks:
             bar.update(len(chunk))
             values += chunk
     return values
 
 
-def _progress_bar(total: int, label: str) -> Any:
+def progress_bar(total: int, label: str, **options: Any) -> Any:
     with warnings.catch_warnings():
         # In a notebook without widgets the import warns, although the bar that it falls back on serves as well.
         warnings.simplefilter("ignore")
         from tqdm.auto import tqdm
-    return tqdm(total=total, desc=label, delay=_QUIET_SECONDS, leave=False, smoothing=0.05)
+    return tqdm(total=total, desc=label, smoothing=0.05, **options)
 
 
 def _run_chunk(task: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:

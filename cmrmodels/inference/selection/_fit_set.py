@@ -54,7 +54,7 @@ def fit_set(
     formulas : list, mapping or str
         A list of formulas; a mapping from a name of your choice to a formula; or a mapping from parameter to a list of
         candidate terms, of which every combination is fitted. The candidate None leaves an optional parameter out.
-    data : Histories, Recoveries or DataFrame
+    data : Histories, Counts, Captures, Recoveries, Fates or DataFrame
     subsets : bool
         `formulas` is one global formula. Fit every part of it in which each interaction has its main effects, and each
         power such as ``I(x**2)`` the lower ones.
