@@ -186,7 +186,8 @@ def centres(results: Any, *, season: Any = None, ax: Any = None) -> Any:
     last = held.n_occasions - 1 - (held.symbols[:, ::-1] > 0).argmax(axis=1)
     shown = _seasons(held, season)[np.asarray(held.season_of)[last]]
     x, y = (table[table["coordinate"] == axis][shown] for axis in "xy")
-    bars = {"xerr": x["se"], "yerr": y["se"], "ecolor": GREY, "elinewidth": 0.4, "label": "centre ± 1 SE"}
+    bars = {"xerr": x["se"], "yerr": y["se"], "ecolor": GREY, "elinewidth": 0.4}
     ax.errorbar(x["estimate"], y["estimate"], fmt="o", markersize=3.5, color="C3", zorder=3, gid="centres", **bars)
+    _canvas.key(ax, "centre ± 1 SE", marker="o", markersize=3.5, color="C3")
     _canvas.legend(ax, outside=True)
     return ax

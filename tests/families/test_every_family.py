@@ -139,10 +139,10 @@ def test_slopes_survive_the_rounding_of_a_probability(name, sign):
     res = fit(name)
     model = res.model
     for param in (own.name for own in model.parameters if own.kind == "probability" and own.name in model.formulas):
-        near, far = ({**res.params, f"{param}.Intercept": sign * eta} for eta in (40, 45))
-        slope = (model.loglike(far) - model.loglike(near)) / (sign * 5)
+        near, middle, far = ({**res.params, f"{param}.Intercept": sign * eta} for eta in (42, 42.5, 43))
+        slope = (model.loglike(far) - model.loglike(near)) * sign
         assert np.isfinite(slope), param
-        score = model.score(far)[model.param_names.index(f"{param}.Intercept")]
+        score = model.score(middle)[model.param_names.index(f"{param}.Intercept")]
         assert score == pytest.approx(slope, rel=1e-3, abs=1e-6), param
 
 

@@ -188,7 +188,7 @@ def _places():
     records = grid.to_frame().assign(dead=lambda own: own.index == len(own) - 1)
     traps = grid.detectors.assign(bait=np.arange(9) % 2)
     usage = grid.usage.assign(**{"extra": np.arange(9) / 4})
-    mask = grid.mask.query("abs(x - 1000) < 90 and abs(y - 1000) < 100")
+    mask = grid.mask.query("abs(x - 1000) < 100 and abs(y - 1000) < 100")
     design = {"usage": usage, "mask": mask, "habitat": [(900, 900), (1100, 900), (1100, 1100), (900, 1100)]}
     data = cmr.Captures(records, traps, detector="single", **design)
     return _fit(cmr.Spatial, "D ~ forest + sex, g0 ~ bait + seen_here", data, detection="exponential")

@@ -29,6 +29,9 @@ class Basis:
         # Each request's answer, as a function.
         self._taken: dict[Any, Callable[[], Basis | None]] = {}
 
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_taken": {}}
+
     def dense(self) -> Array:
         raise NotImplementedError
 
