@@ -7,7 +7,6 @@ whose peak memory is reported too. A peer runs once, and is stopped after --peer
 """
 
 import argparse
-import gc
 import json
 import os
 import resource
@@ -62,6 +61,10 @@ WORKLOADS = {
         {"psi": "forest", **same("season + forest", "gamma epsilon"), "p": "effort + forest"},
         ("unmarked",),
     ),
+    "movements": Workload("Multistate", 20_000, 20, {"phi": "state + time", "p": "state", "psi": "state:to - 1"}),
+    "counts": Workload("NMixture", 20_000, 4, {"lambda": "forest", "p": "wind + forest"}),
+    "traps": Workload("Spatial", 300, 10, {"D": "forest", "g0": "seen"}),
+    "nets": Workload("SpatialJollySeber", 100, 20, {"move": "1"}),
 }
 
 
@@ -71,10 +74,36 @@ def write_data(workload: Workload, scale: float, folder: Path) -> None:
         data = cmr.datasets.site_visits(units, workload.occasions)
     elif workload.family == "DynamicOccupancy":
         data = cmr.datasets.site_seasons(units, workload.occasions // VISITS, VISITS)
+    elif workload.family == "Multistate":
+        data = cmr.datasets.colonies(units, workload.occasions)
+    elif workload.family == "NMixture":
+        data = cmr.datasets.point_counts(units, workload.occasions)
+    elif workload.family == "Spatial":
+        # About so many units are detected.
+        data = cmr.datasets.trapping_grid(12, workload.occasions, units / 20)
+    elif workload.family == "SpatialJollySeber":
+        data = cmr.datasets.netting_seasons(round(0.8 * units), workload.occasions // 4, move=40)
     else:
         data = cmr.datasets.fossil_record(units, workload.occasions)
         data.time_data.to_csv(folder / "times.csv", index=False)
-    data.to_frame().drop(columns="freq").to_csv(folder / "units.csv", index=False)
+    if isinstance(data, cmr.Captures):
+        data.detectors.to_csv(folder / "detectors.csv", index=False)
+        data.mask.to_csv(folder / "mask.csv", index=False)
+    data.to_frame().drop(columns="freq", errors="ignore").to_csv(folder / "units.csv", index=False)
+
+
+def keywords_of(workload: Workload, folder: Path) -> dict[str, Any]:
+    """What the data need besides their table."""
+    if workload.family.startswith("Spatial"):
+        tables = {name: pd.read_csv(folder / f"{name}.csv") for name in ("detectors", "mask")}
+        return tables | {"detector": "multi" if workload.family == "Spatial" else "proximity", "habitat": "mask"}
+    others: dict[str, dict[str, Any]] = {
+        "Occupancy": {"varying": ["effort"]},
+        "DynamicOccupancy": {"varying": ["effort"], "seasons": np.arange(workload.occasions) // VISITS + 1},
+        "Multistate": {"states": list("ABC")},
+        "NMixture": {"varying": ["wind"]},
+    }
+    return others.get(workload.family) or {"time_data": pd.read_csv(folder / "times.csv")}
 
 
 def fit(workload: Workload, table: pd.DataFrame, keywords: dict[str, Any]) -> float:
@@ -82,6 +111,8 @@ def fit(workload: Workload, table: pd.DataFrame, keywords: dict[str, Any]) -> fl
     if any(";" in terms for terms in workload.formula.values()):
         candidates = {name: terms.split("; ") for name, terms in workload.formula.items()}
         return float(cmr.fit_set(family, candidates, cmr.Histories(table, **keywords)).table()["llf"].sum())
+    if "detectors" in keywords:
+        table, keywords = cmr.Captures(table, **keywords), {}
     results = family.from_formula(workload.formula, table, **keywords).fit()
     if not (results.converged and results.bse.notna().any()):
         raise RuntimeError(f"{results!r} failed")
@@ -92,14 +123,8 @@ def measure(workload: Workload, folder: Path) -> dict[str, float]:
     began = time.perf_counter()
     table = pd.read_csv(folder / "units.csv", dtype={"ch": str})
     reading, seconds = time.perf_counter() - began, []
-    keywords: dict[str, Any] = {"varying": ["effort"]}
-    if workload.family == "DynamicOccupancy":
-        keywords["seasons"] = np.arange(workload.occasions) // VISITS + 1
-    elif workload.family != "Occupancy":
-        keywords = {"time_data": pd.read_csv(folder / "times.csv")}
+    keywords = keywords_of(workload, folder)
     for _ in range(3):
-        # A model holds reference cycles, so the last one would otherwise count towards the peak.
-        gc.collect()
         began = time.perf_counter()
         llf = fit(workload, table, keywords)
         seconds.append(time.perf_counter() - began)

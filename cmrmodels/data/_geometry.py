@@ -20,7 +20,9 @@ RADIUS = 6371.0088
 # Square metres in a hectare.
 HECTARE = 10_000
 # What a fit holds for each pair of a detector and a cell, and with movement for each of two cells.
-_BYTES, _BYTES_BETWEEN = 400, 80
+_BYTES, _BYTES_BETWEEN = 500, 80
+# A lattice may have this many places for each cell that the mask has.
+_SPARSEST = 8
 # The memory that is assumed if the system does not say.
 _MEMORY = 8e9
 
@@ -114,9 +116,22 @@ class Geometry:
         return distances_between(self.sites, self.points, self.degrees) if given is None else given
 
     @cached_property
-    def squared_steps(self) -> Array:
-        """Cells × cells: the squares of the distances between them."""
-        return distances_between(self.points, self.points, self.degrees) ** 2
+    def _lattice(self) -> list[tuple[Array, Array]] | None:
+        """The distinct x and y, and which each cell has, if the cells fill a fair part of the grid of those."""
+        axes = [np.unique(own.round(6), return_inverse=True) for own in self.points.T]
+        return None if self.degrees or len(axes[0][0]) * len(axes[1][0]) > _SPARSEST * len(self.points) else axes
+
+    @cached_property
+    def steps(self) -> tuple[list[Array], Array]:
+        """The squared distances between cells, as `smoother` takes them."""
+        if self._lattice is None:
+            return [self.distances_from(np.arange(len(self.points))) ** 2], np.arange(len(self.points))
+        (x, column), (y, row) = self._lattice
+        return [(own[:, None] - own) ** 2 for own in (x, y)], column * len(y) + row
+
+    def distances_from(self, cells: Array) -> Array:
+        """From each of these cells to all."""
+        return distances_between(self.points[cells], self.points, self.degrees)
 
     @property
     def regions(self) -> Array:
@@ -139,7 +154,8 @@ class Geometry:
 
     def check_memory(self, movement: bool = False) -> None:
         """Refuse a mask that is too large to fit with, or with `movement` too large for the steps between its cells."""
-        refuse_too_large(len(self.points), self.spacing, self.units[0], None if movement else len(self.detectors))
+        partners = None if movement and self._lattice is None else len(self.detectors)
+        refuse_too_large(len(self.points), self.spacing, self.units[0], partners)
 
     def at(self, points: Array, cell_of: Array, area: Array) -> Self:
         """With other points in place of the mask's own, each of which has the covariates of one of its cells."""

@@ -42,7 +42,10 @@ Product = tuple[sparse.csr_array, Values]
 
 
 def matrix(rows: Array, columns: Array, shape: tuple[int, int], values: Any = 1.0) -> sparse.csr_array:
-    return sparse.csr_array((values * np.ones(len(rows)), (rows, columns)), shape)
+    """Entries in the same place add up. They are put in order here, which is much quicker than leaving it to SciPy."""
+    order = np.argsort(rows, kind="stable")
+    starts = np.searchsorted(rows[order], np.arange(shape[0] + 1))
+    return sparse.csr_array(((values * np.ones(len(rows)))[order], columns[order], starts), shape)
 
 
 def _log_hazard(log_g: Values) -> Values:

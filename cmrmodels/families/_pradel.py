@@ -19,7 +19,7 @@ from cmrmodels.extend import (
 )
 from cmrmodels.families._cjs import PHI, log_after_first, release_steps
 from cmrmodels.families._entry import EntryModel, P, draw_from_entries, log_sightings, quantities_of
-from cmrmodels.families._rates import shortfall, survival
+from cmrmodels.families._rates import over_intervals, shortfall, survival
 from cmrmodels.families._seniority import GAMMA
 
 LAMBDA = Parameter("lambda", "growth", span="start", kind="positive", start=1.05, per_time=True, one_of="recruitment")
@@ -29,13 +29,15 @@ F = Parameter("f", "recruitment", span="start", kind="positive", start=0.3, per_
 def growth_of(theta: Theta, data: SufficientStatistics) -> Values:
     """λ over each whole interval."""
     if "gamma" in theta:
-        return (theta["phi"] / theta["gamma"]) ** data.intervals
-    return (theta["lambda"] if "lambda" in theta else theta["phi"] + theta["f"]) ** data.intervals
+        return over_intervals(theta["phi"] / theta["gamma"], data)
+    return over_intervals(theta["lambda"] if "lambda" in theta else theta["phi"] + theta["f"], data)
 
 
 def seniority_of(theta: Theta, data: SufficientStatistics) -> Values:
     """γ over each whole interval."""
-    return theta["gamma"] ** data.intervals if "gamma" in theta else survival(theta, data) / growth_of(theta, data)
+    if "gamma" in theta:
+        return over_intervals(theta["gamma"], data)
+    return survival(theta, data) / growth_of(theta, data)
 
 
 def _new(theta: Theta, data: SufficientStatistics) -> Values:
@@ -50,6 +52,17 @@ def entries_of(theta: Theta, data: SufficientStatistics) -> Values:
     """The share of all units that enters at each occasion."""
     new = stack([np.ones(1), np.cumprod(growth_of(theta, data), axis=0) * _new(theta, data)])
     return new / new.sum(axis=0)
+
+
+def _population(theta: Theta, data: SufficientStatistics, growth: Values) -> tuple[Values, Values, Values]:
+    """With N_1 = 1, the number alive at t is N_t, and a share ξ_t of them has not been seen before.
+
+    Returns ξ, and the logarithms of the number that ever live and of the share of those that are seen.
+    """
+    new, gamma = _new(theta, data), seniority_of(theta, data) if "gamma" in theta else survival(theta, data) / growth
+    size, xi = np.cumprod(growth, axis=0), recurrence(new, gamma * theta.complement("p")[:-1], start=1.0)
+    log_all = np.log1p((size * new).sum(axis=0))
+    return xi, log_all, np.log(theta["p"][0] + (size * (xi * theta["p"][1:])).sum(axis=0)) - log_all
 
 
 class Pradel(EntryModel):
@@ -85,14 +98,13 @@ class Pradel(EntryModel):
         return {**super().statistics(sample), "not_yet": sample.occasion[:-1] < sample.first}
 
     def log_probability(self, theta: Theta, data: SufficientStatistics) -> Values:
-        growth, new, q, first = growth_of(theta, data), _new(theta, data), theta.complement("p"), data.first_seen
-        gamma = seniority_of(theta, data) if "gamma" in theta else survival(theta, data) / growth
-        # With N_1 = 1, the number alive at t is N_t, and a share ξ_t of them has not been seen before.
-        size, xi = np.cumprod(growth, axis=0), recurrence(new, gamma * q[:-1], start=1.0)
-        log_all = np.log1p((size * new).sum(axis=0))
-        log_seen = np.log(theta["p"][0] + (size * (xi * theta["p"][1:])).sum(axis=0)) - log_all
+        growth, q, first = growth_of(theta, data), theta.complement("p"), data.first_seen
+        xi, log_all, log_seen = _population(theta, data, growth)
         terms = xlogy(data.not_yet, growth) + xlogy(first[1:], xi) + log_after_first(theta, data, q[1:])
         return log_sightings(theta, data) + terms.sum(axis=0) - first.sum(axis=0) * log_all, log_seen
+
+    def log_chance_seen(self, theta: Theta, data: SufficientStatistics) -> Values:
+        return _population(theta, data, growth_of(theta, data))[2]
 
     def limits(self, theta: Theta, data: SufficientStatistics) -> dict[str, Values]:
         return {"lambda": growth_of(theta, data) - survival(theta, data)} if "lambda" in theta else {}

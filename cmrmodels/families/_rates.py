@@ -10,9 +10,14 @@ from cmrmodels.extend import Array, Quantity, SufficientStatistics, Theta, Value
 Function = Callable[[Theta, SufficientStatistics], Values]
 
 
+def over_intervals(per_time: Values, data: SufficientStatistics) -> Values:
+    """A factor per unit time, over each whole interval. Powers are dear, and most intervals are 1."""
+    return per_time if (data.intervals == 1).all() else per_time**data.intervals
+
+
 def survival(theta: Theta, data: SufficientStatistics) -> Values:
     """φ over each whole interval."""
-    return theta["phi"] ** data.intervals
+    return over_intervals(theta["phi"], data)
 
 
 def shortfall(theta: Theta, name: str, intervals: Array) -> Values:

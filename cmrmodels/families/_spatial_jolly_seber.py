@@ -61,7 +61,7 @@ class _Seasons:
         self._dies, self.moves = shortfall(own, "phi", data.intervals), "move" in own
         self._identity = sparse.eye_array(self.pools, format="csr")
         if self.moves:
-            self._smooth, rates = smoother(data.geometry.squared_steps), np.exp(-2 * own.log("move")) / 2
+            self._smooth, rates = smoother(*data.geometry.steps), np.exp(-2 * own.log("move")) / 2
             self._rates = gather(rates, np.arange((len(self.even) - 1) * self.pools))
             # What the kernel adds up to from each cell, over the next season's mask.
             self._reach = self._smooth(self.even[1:].repeat(self.pools, axis=0), self._rates)
@@ -218,7 +218,7 @@ class SpatialJollySeber(SpatialModel):
         entry = draw_cells(entries.T, rng)
         centres = np.tile(draw_cells(geometry.area[entry], rng), (len(entries), 1))
         for s, move in enumerate(theta.get("move", ())):
-            squares = np.where(geometry.area[s + 1] > 0, geometry.squared_steps[centres[s]], np.inf)
+            squares = np.where(geometry.area[s + 1] > 0, geometry.distances_from(centres[s]) ** 2, np.inf)
             kernel = np.exp((squares.min(axis=1, keepdims=True) - squares) / (2 * move[:, None] ** 2))
             centres[s + 1] = np.where(entry <= s, draw_cells(kernel * geometry.area[s + 1], rng), centres[s])
         alive = draw_lives(theta["phi"] ** sample.intervals, entry, rng)

@@ -1,5 +1,6 @@
 """Whatever one family can do, every registered one can. A new family needs a line in KITS, and then has to pass."""
 
+import gc
 import warnings
 from dataclasses import dataclass, field, replace
 from functools import cache
@@ -259,6 +260,20 @@ def test_plots(name):
         ax.figure.canvas.draw()
         assert ax.has_data()
     pyplot.close("all")
+
+
+@every_family
+def test_a_fit_is_freed_as_soon_as_it_is_dropped(name):
+    fit(name, "g")
+    gc.collect()
+    gc.disable()
+    try:
+        res = REGISTRY[name].from_formula(formula(name, "g"), data_of(name)).fit()
+        res.predict(KITS[name].by_unit)
+        del res
+        assert gc.collect() == 0
+    finally:
+        gc.enable()
 
 
 @every_family

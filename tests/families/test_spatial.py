@@ -161,6 +161,18 @@ def test_open_likelihood_is_the_sum_over_lives_and_paths(kind, formula):
     check_derivatives(model, truth.params)
 
 
+def test_a_lattice_moves_centres_as_any_other_mask_does():
+    data = cmr.datasets.netting_seasons(30, 3, move=40)
+    mask, found = data.mask[::5], []
+    for jitter in (0, 1e-4):
+        own = mask.assign(x=mask["x"] + jitter * np.sin(mask.index), area=0.3)
+        model = cmr.SpatialJollySeber.from_formula(
+            "move ~ 1", cmr.Captures(data.to_frame(), data.detectors, detector="proximity", mask=own)
+        )
+        found.append(model.hessian([0.5, -1, -2, 3.8, 3.7]))
+    assert_allclose(*found, rtol=1e-4, atol=1e-5)
+
+
 @settings(max_examples=8, deadline=None, derandomize=True)
 @given(st.sampled_from(["multi", "proximity"]), st.sampled_from(["", "move ~ 1"]), st.integers(0, 100))
 def test_probabilities_of_all_histories_add_up_to_1(kind, more, seed):

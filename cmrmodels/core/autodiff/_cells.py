@@ -4,8 +4,9 @@ Cells are far more than pools, so they take the last axis, where NumPy is fast, 
 `over_cells` and `gather` lead from the parameters to such arrays, and `sum_cells` and `log_sum_cells` lead back.
 """
 
-from collections.abc import Callable
-from functools import lru_cache
+import math
+from collections.abc import Callable, Sequence
+from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,8 @@ from cmrmodels.design import Design
 _LEAST_LOG = -230.0
 # Cells of a smaller posterior probability change no derivative beyond rounding.
 _NEGLIGIBLE = 1e-14
+# With more rows than this, one product of stacked matrices is quicker than a sum of products.
+_FEW_ROWS = 50
 
 
 def _slopes(source: Traced) -> Dense | None:
@@ -79,7 +82,10 @@ class _OverCells(Traced):
 def combine(*products: tuple[Any, Values]) -> Values:
     """The sum of ``matrix @ values`` over some pairs of a sparse matrix and an array of rows × cells."""
     products = tuple(pair for pair in products if pair[0].nnz) or products[:1]
-    value = sparse.hstack([matrix for matrix, _ in products], "csr") @ np.vstack([value_of(v) for _, v in products])
+    if products[0][0].shape[0] > _FEW_ROWS and len(products) > 1:
+        value = sparse.hstack([matrix for matrix, _ in products], "csr") @ np.vstack([value_of(v) for _, v in products])
+    else:
+        value = reduce(np.add, (matrix @ value_of(values) for matrix, values in products))
     traced = [(matrix, values) for matrix, values in products if isinstance(values, Traced)]
     return _Combined(value, traced) if traced else value
 
@@ -183,22 +189,34 @@ class _LogSumCells(Traced):
             half[own.span, own.span] += (each * (adjoint[self.row] * self.posterior / 2)) @ each.T
 
 
-def smoother(squares: Array) -> Callable[[Values, Values], Values]:
-    """The function ``smooth(values, rates)``, which multiplies each row by the matrix exp(−its rate × squares).
+def smoother(squares: Sequence[Array], place: Array) -> Callable[[Values, Values], Values]:
+    """The function ``smooth(values, rates)``, which multiplies each row by the matrix exp(−its rate × distance²).
 
-    `squares` is symmetric, cells × cells. The last few matrices are kept, since most rows share their rate.
+    `squares` has the squared distances along each axis of a grid, which has one or two, and `place` each cell's number
+    in that. On two the matrix is a product of two small ones. The last few are kept, since most rows share their rate.
     """
+    shape = [len(own) for own in squares]
 
-    @lru_cache(6)
-    def kernel(rate: float, order: int) -> Array:
-        """The derivative of this order with respect to the rate."""
-        return np.exp(np.maximum(-rate * squares, _LEAST_LOG)) if order == 0 else kernel(rate, order - 1) * -squares
+    @lru_cache(4)
+    def kernels(rate: float) -> list[list[Array]]:
+        """Along each axis, with the first two derivatives with respect to the rate."""
+        found = (np.exp(np.maximum(-rate * own, _LEAST_LOG / len(shape))) for own in squares)
+        return [[kernel, (slope := kernel * -own), slope * -own] for kernel, own in zip(found, squares, strict=True)]
+
+    def product(rows: Array, rate: float, order: int) -> Array:
+        if len(shape) == 1:
+            return rows @ kernels(rate)[0][order]
+        (across, up), grid = kernels(rate), np.zeros((len(rows), math.prod(shape)))
+        grid[:, place] = rows
+        parts = ((grid.reshape(-1, shape[1]) @ own).reshape(-1, *shape) for own in up[order::-1])
+        out: Any = sum(math.comb(order, n) * across[n] @ part for n, part in enumerate(parts))
+        return out.reshape(grid.shape)[:, place]
 
     def times(rows: Array, rates: Array, order: int = 0) -> Array:
         out = np.empty(rows.shape)
         for rate in np.unique(rates):
             own = rows[..., chosen := (rates == rate) | np.isnan(rates), :]
-            out[..., chosen, :] = (own.reshape(-1, len(squares)) @ kernel(rate, order)).reshape(own.shape)
+            out[..., chosen, :] = product(own.reshape(-1, len(place)), rate, order).reshape(own.shape)
         return out
 
     def smooth(values: Values, rates: Values) -> Values:
