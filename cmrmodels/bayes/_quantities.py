@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import stats
 
 from cmrmodels._util import Array, check_alpha
 from cmrmodels.bayes._nuts import describe
@@ -93,15 +93,21 @@ def tabulate(target: Target, z: Array, blind: Uncertainty, alpha: float, seed: i
 
 
 def tabulate_few(target: Target, points: Array, blind: Uncertainty, alpha: float) -> pd.DataFrame:
-    """The same for probabilities, from draws too few to have tails: their logits are taken as normal."""
+    """The same from draws too few to have tails: on the scale of the link they are taken as normal."""
     check_alpha(alpha)
-    values = np.array([target.values(point) for point in points]).clip(0, 1)
-    logits, size = special.logit(values.clip(_ROUNDING, 1 - _ROUNDING)), len(points)
-    half = stats.t.ppf(1 - alpha / 2, size - 1) * np.sqrt(1 + 1 / size) * logits.std(axis=0, ddof=1)
-    mean, (lower, upper) = values.mean(axis=0), special.expit(logits.mean(axis=0) + np.outer([-1, 1], half))
-    known = np.ptp(values, axis=0) < _ROUNDING
-    columns = {"estimate": mean, "se": np.where(known, 0.0, values.std(axis=0, ddof=1))}
-    columns |= {"lower": np.where(known, mean, np.minimum(lower, mean))}
+    values, size = np.array([target.values(point) for point in points]).clip(*target.limits), len(points)
+    low, high = target.limits
+    mean, variance = values.mean(axis=0), np.mean([target.extra_variance(point) for point in points], axis=0)
+    eta = target.link.forward(values.clip(low + _ROUNDING, high - _ROUNDING))
+    centre = eta.mean(axis=0)
+    spread = (1 + 1 / size) * eta.var(axis=0, ddof=1)
+    spread = spread + variance / target.link.slope(centre, target.link.inverse(centre)) ** 2
+    lower, upper = target.link.inverse(
+        centre + np.outer([-1, 1], stats.t.ppf(1 - alpha / 2, size - 1) * np.sqrt(spread))
+    )
+    known = (np.ptp(values, axis=0) < _ROUNDING) & (variance == 0)
+    columns = {"estimate": mean, "se": np.where(known, 0.0, np.sqrt(values.var(axis=0, ddof=1) + variance))}
+    columns |= {"lower": np.where(known, mean, np.minimum(np.maximum(lower, target.floor), mean))}
     columns |= {"upper": np.where(known, mean, np.maximum(upper, mean))}
     return target.table.assign(**columns, estimable=np.isfinite(mean + bare_estimates(target, points[0], blind)))
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cmrmodels._util import Array, listing, suggest
+from cmrmodels.bayes import Posterior
 from cmrmodels.data import Captures, Contents, Geometry, contents
 from cmrmodels.exceptions import ModelError
 from cmrmodels.plots import _canvas
@@ -136,7 +137,8 @@ def density(results: Any, *, season: Any = None, at: Mapping[str, Any] | None = 
         raise ModelError("Without D in the formula density is the same everywhere. Plot 'D' or 'centres' instead.")
     season = pd.Index(held.season_labels).tolist()[0] if season is None else season
     cells = geometry.area[_seasons(held, season)][0] > 0
-    known = results.predict("D", interval="wald")
+    quick = {} if isinstance(results, Posterior) else {"interval": "wald"}
+    known = results.predict("D", **quick)
     groups = known[[name for name in known if name in held.units]].drop_duplicates()
     for name, value in (at or {}).items():
         if name not in groups or not (groups[name] == value).any():
@@ -144,7 +146,7 @@ def density(results: Any, *, season: Any = None, at: Mapping[str, Any] | None = 
         groups = groups[groups[name] == value]
     rows = geometry.mask[cells].assign(season=season, cell=np.flatnonzero(cells))
     each = groups.to_dict("records") if len(groups.columns) else [{}]
-    values = sum(results.predict("D", rows.assign(**own), interval="wald")["estimate"].to_numpy() for own in each)
+    values = sum(results.predict("D", rows.assign(**own), **quick)["estimate"].to_numpy() for own in each)
     surface = _squares(
         geometry,
         cells,

@@ -8,7 +8,7 @@ import numpy as np
 from cmrmodels.exceptions import ModelError
 from cmrmodels.inference.selection import ModelSet
 from cmrmodels.plots import _canvas
-from cmrmodels.plots._estimates import plot
+from cmrmodels.plots._estimates import estimates, plot
 
 _LONGEST_NAME = 70
 
@@ -56,7 +56,9 @@ def model_set(
         raise ModelError(f"most must be a number of models, got {most!r}.")
     if name is None:
         return _weights(model_set, ax, most or 15, options)
-    behind = [model_set[own] for own in model_set.weights.index[: most or 0]]
+    if not most:
+        return estimates(model_set, name, ax=ax, **options)
+    behind = [model_set[own] for own in model_set.weights.index[:most]]
     known = {key: options.pop(key) for key in ("x", "at", "by", "alpha", "timescale") if key in options}
     return plot(model_set, name, ax, options, behind, **known)
 

@@ -114,6 +114,15 @@ def defined(name, res):
     return [quantity for quantity in res.derived_names if quantity not in KITS[name].undefined]
 
 
+def assert_near(table, res, quantity):
+    """Another way to a derived quantity gives about the fit's own estimates and standard errors."""
+    own = res.derived(quantity, newdata_for(res, quantity), interval="wald")
+    varies = own["se"] > 1e-3 * own["estimate"].abs()
+    assert ((table["estimate"] - own["estimate"]).abs() < 2 * own["se"])[varies].all(), quantity
+    # A lifespan is the inverse of a rate that may be near 0, so its draws have no finite variance.
+    assert quantity == "lifespan" or not varies.any() or 0.4 < (table["se"] / own["se"])[varies].median() < 2.5, quantity
+
+
 def test_every_family_has_a_kit():
     assert KITS.keys() == REGISTRY.keys()
 
@@ -224,6 +233,8 @@ def test_simulated_data_give_back_the_estimates(name):
     boot = res.bootstrap(20, seed=1)
     assert len(boot.failures) <= 1
     assert (np.abs(boot.params.median() - res.params) < res.bse).all()
+    for quantity in defined(name, res):
+        assert_near(boot.derived(quantity, newdata_for(res, quantity), alpha=0.1), res, quantity)
     assert not res.bootstrap(3, method="nonparametric", seed=1).failures
     assert REGISTRY[name].from_formula(res.model.formula, res.simulate(seed=1)).fit().converged
 
@@ -244,8 +255,8 @@ def test_sampling(name):
     res = fit(name)
     posterior = res.model.sample(100, chains=1, tune=100, seed=1)
     assert (np.abs(posterior.params - res.params) < 1.5 * res.bse).all()
-    for quantity in res.derived_names[:2]:
-        assert posterior.derived(quantity, newdata_for(res, quantity))["estimate"].notna().any()
+    for quantity in defined(name, res):
+        assert_near(posterior.derived(quantity, newdata_for(res, quantity)), res, quantity)
 
 
 @every_family

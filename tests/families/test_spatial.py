@@ -351,6 +351,10 @@ def test_maps(grid, fits):
     distance, curve = drawn(res.plot("detection_function"), "estimate").get_data()
     g0, sigma = (res.predict(name)["estimate"].item() for name in ("g0", "sigma"))
     assert_allclose(curve, g0 * np.exp(-((distance / sigma) ** 2) / 2))
+    averaged = cmr.ModelSet([res, fits["D ~ 1"]])
+    assert_allclose(
+        drawn(averaged.plot("density"), "density").get_array(), averaged.predict("D", grid.mask)["estimate"]
+    )
     assert "detectors" in res.gof(n_boot=3, seed=1).plot()
     with pytest.raises(cmr.ModelError, match="Without D in the formula"):
         fits["g0 ~ 1"].plot("density")
