@@ -77,7 +77,8 @@ REBUILT = {
     "geese": lambda: [inp("data/geese.csv")],
     "birds": birds,
     "wood_thrushes": birds,
-    "corals": lambda: [{"corals": table("data/coral_occurrences.csv")}],
+    # The copy has no coordinates.
+    "corals": lambda: [{"corals": table("data/coral_occurrences.csv").assign(paleolng=np.nan, paleolat=np.nan)}],
     "marine_genera": marine_genera,
     "deep_sea_isotopes": isotopes,
 }

@@ -327,7 +327,7 @@ def _given_mask(
     elif named_so:
         raise DataError("The mask is in degrees, but the detectors are in metres.")
     if habitat not in (None, "mask"):
-        outside = ~_masks.within(coordinates_of(table), _masks.as_polygon(habitat, "habitat"))
+        outside = ~_masks.within(coordinates_of(table), _masks.as_polygon(habitat, "habitat"), bare.degrees)
         _trapping.refuse_rows(outside, table, "the mask", "is outside the habitat. Leave it out.")
     cells, area = _masks.own_mask(table, cell_area, seasons, bare.degrees)
     gaps, side = nearest(bare.sites, coordinates_of(cells), bare.degrees)[0], replace(bare, area=area).spacing

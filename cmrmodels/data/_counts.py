@@ -13,6 +13,7 @@ from cmrmodels.data._contents import DataKind
 from cmrmodels.data._encounters import Encounters, read_only, with_contents
 from cmrmodels.data._finds import finds_of
 from cmrmodels.data._histories import Histories
+from cmrmodels.data._labels import is_unlabelled
 from cmrmodels.data._rows import distinct_patterns
 from cmrmodels.exceptions import DataError
 
@@ -22,9 +23,9 @@ class Counts(Encounters):
 
     Parameters
     ----------
-    table : DataFrame
+    table : DataFrame or matrix
         A row for each site, with a column for each visit that is NaN where it was not made, an optional ``freq``
-        column and covariates of the sites.
+        column and covariates of the sites. A matrix holds the counts alone.
     counts : str or list of str
         The prefix of the visits' columns (``"y"`` for ``y1``, ``y2``, …, or ``y_1``, ``y.1``), or their names,
         oldest first.
@@ -53,7 +54,10 @@ class Counts(Encounters):
         seasons: Any = None,
     ) -> None:
         frame = _parse.as_frame(table, "The table")
-        columns = _occasions.numbered_columns(counts, frame) if isinstance(counts, str) else list(counts)
+        if not isinstance(counts, str):
+            columns = list(counts)
+        else:
+            columns = list(frame) if is_unlabelled(frame.columns) else _occasions.numbered_columns(counts, frame)
         if not len(frame) or not columns:
             raise DataError("Counts need a row for each site and a column for each visit, but there are none.")
         symbols = np.full((len(frame), len(columns)), _parse.NOT_SURVEYED)
@@ -61,8 +65,8 @@ class Counts(Encounters):
             if name not in frame:
                 raise DataError(f"The table has no column {name!r} of counts. {suggest(name, frame.columns)}")
             made = frame[name].notna().to_numpy()
-            symbols[made, t] = _parse.counts(frame[name][made], name)
-        units = _parse.with_unit_data(frame.drop(columns=columns), unit_data, indexed=True)
+            symbols[made, t] = _parse.counts(frame[name][made], name if isinstance(name, str) else f"column {name}")
+        units = _parse.with_unit_data(frame.drop(columns=columns), unit_data, not isinstance(table, np.ndarray | list))
         self._set_up("counts", *distinct_patterns(symbols), units, time_data, varying, times, seasons, intervals)
         self._refuse_removals("Counts have no removals: leave later visits blank.")
 

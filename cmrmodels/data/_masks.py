@@ -1,5 +1,6 @@
 """Masks: the user's own, those made from a buffer, and the wider and finer ones that a mask is checked against."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,9 @@ import pandas as pd
 from cmrmodels._util import Array, import_extra, plain, warn
 from cmrmodels.data._geometry import HECTARE, RADIUS, Geometry, coordinates_of, nearest, refuse_too_large
 from cmrmodels.exceptions import DataError
+
+# In km. The list of the globe's bands grows with the inverse of the spacing, and at this one takes 160 MB.
+_FINEST_ON_GLOBE = 0.001
 
 
 def equal_area_bands(spacing: float) -> tuple[Array, Array]:
@@ -47,18 +51,21 @@ def as_polygon(habitat: Any, name: str) -> Any:
     return polygon
 
 
-def within(points: Array, polygon: Any) -> Array:
-    return import_extra("shapely", "spatial").intersects_xy(polygon, *points.T)
+def within(points: Array, polygon: Any, degrees: bool) -> Array:
+    """A polygon's longitudes may run from −180 or from 0, or on across the date line."""
+    inside, (x, y) = import_extra("shapely", "spatial").intersects_xy, points.T
+    return np.any([inside(polygon, x + turn, y) for turn in ((-360, 0, 360) if degrees else (0,))], axis=0)
 
 
 def region_of(geometry: Geometry, polygon: Any, name: str) -> Array:
     """The share of each cell that is in a polygon, to a sixteenth."""
     polygon = as_polygon(polygon, f"The region {name!r}")
-    if not (inside := within(finer(finer(geometry)).points, polygon).reshape(16, -1).mean(axis=0)).any():
+    inside = within(finer(finer(geometry)).points, polygon, geometry.degrees).reshape(16, -1).mean(axis=0)
+    if not inside.any():
         raise DataError(f"No cell of the mask is in the region {name!r}. Are its coordinates those of the detectors?")
     corners = np.reshape(polygon.bounds, (2, 2))
     probes = np.stack(np.meshgrid(*np.linspace(corners[0], corners[1], 101)[1::2].T), -1).reshape(-1, 2)
-    gaps = nearest(probes[within(probes, polygon)], geometry.points, geometry.degrees)[0]
+    gaps = nearest(probes[within(probes, polygon, geometry.degrees)], geometry.points, geometry.degrees)[0]
     if len(gaps) and (outside := (gaps > geometry.spacing).mean()) > 0.01:
         warn(
             f"About {outside:.0%} of the region {name!r} is outside the mask, and is not counted. If that part is "
@@ -71,23 +78,39 @@ def around(
     sites: Array, buffer: float, spacing: float, degrees: bool, habitat: str | None, origin: Array | None = None
 ) -> tuple[Array, float]:
     """The centres of the cells within `buffer` of a detector, and the area of one. A lattice runs through `origin`."""
-    unit = "km" if degrees else "m"
-    if degrees:
-        (edges, number), latitudes = equal_area_bands(spacing), np.sort(sites[:, 1])[[0, -1]]
-        reach = np.sin(np.clip(np.radians(latitudes) + np.array([-1, 1]) * buffer / RADIUS, -np.pi / 2, np.pi / 2))
-        bands = np.flatnonzero((edges[1:] >= reach[0]) & (edges[:-1] <= reach[1]))
-        refuse_too_large(number[bands].sum(), spacing, unit, 1)
-        band, place = np.repeat(bands, number[bands]), np.concatenate([np.arange(n) for n in number[bands]])
-        points, area = _centres(edges, number, band, place), 4 * np.pi * RADIUS**2 / number.sum()
-    else:
-        origin = (sites.min(axis=0) + sites.max(axis=0) + spacing) / 2 if origin is None else origin
-        # A rough lattice shows how large the true one would be, and where it need not be looked for.
-        rough = max(buffer / 4, spacing)
-        nodes = _lattice(sites, buffer, rough, origin)
-        refuse_too_large(len(nodes) * (rough / spacing) ** 2, spacing, unit, len(sites))
-        points, area = _lattice(nodes, rough, spacing, origin), spacing**2 / HECTARE
+    if degrees and spacing < _FINEST_ON_GLOBE:
+        raise DataError(f"Cells of {spacing:.3g} km are too small for longitude and latitude. Give x and y in metres.")
+    origin = (sites.min(axis=0) + sites.max(axis=0) + spacing) / 2 if origin is None else origin
+    cells_near = _on_globe if degrees else partial(_lattice, origin=origin)
+    # A rough mask shows how large the true one would be, and where it need not be looked for.
+    rough = max(buffer / 4, spacing)
+    nodes = cells_near(sites, buffer, rough)
+    refuse_too_large(len(nodes) * (rough / spacing) ** 2, spacing, "km" if degrees else "m", len(sites))
+    points = cells_near(nodes, rough, spacing)
+    area = 4 * np.pi * RADIUS**2 / equal_area_bands(spacing)[1].sum() if degrees else spacing**2 / HECTARE
     points = points[nearest(points, sites, degrees)[0] <= buffer]
-    return points if habitat is None else points[within(points, as_polygon(habitat, "habitat"))], area
+    return points if habitat is None else points[within(points, as_polygon(habitat, "habitat"), degrees)], area
+
+
+def _on_globe(near: Array, reach: float, spacing: float) -> Array:
+    """The centres of the equal-area cells that come within about `reach` of some points, north to south and across."""
+    (edges, number), (lon, lat), angle = equal_area_bands(spacing), np.radians(near).T, reach / RADIUS
+    ends = np.sin(np.clip([lat - angle, lat + angle], -np.pi / 2, np.pi / 2))
+    point, band = _runs(*np.searchsorted(edges[1:-1], ends, side="right"))
+    polar = np.abs(lat) + angle >= np.pi / 2
+    half = np.where(polar, np.pi, np.arcsin(np.clip(np.sin(angle) / np.cos(lat), -1, 1)))
+    turns = (np.array([lon - half, lon + half]) + np.pi) / (2 * np.pi)
+    row, place = _runs(*np.floor(turns[:, point] * number[band]).astype(np.int64))
+    band, place = band[row], place % number[band[row]]
+    distinct = np.unique((number.cumsum() - number)[band] + place, return_index=True)[1]
+    return _centres(edges, number, band[distinct], place[distinct])
+
+
+def _runs(first: Array, last: Array) -> tuple[Array, Array]:
+    """Which run each number is of, and the numbers: all whole ones from each first to its last."""
+    lengths = last - first + 1
+    run = np.repeat(np.arange(len(first)), lengths)
+    return run, np.arange(len(run)) + (first - lengths.cumsum() + lengths)[run]
 
 
 def _lattice(near: Array, reach: float, spacing: float, origin: Array) -> Array:

@@ -85,14 +85,14 @@ def _days(frame: pd.DataFrame, day_one: Any) -> tuple[list[Array], pd.Timestamp 
         return [counts(own, name) for own, name in zip(given, DAYS, strict=True)], None
     dates = [_dates(own) for own in given]
     # 29 February takes the place of 1 March, so that a day has the same number in every year.
-    of_year = (dates[0].dt.dayofyear - (dates[0].dt.is_leap_year & (dates[0].dt.month > 2))).to_numpy()
+    of_year = (dates[0].dt.day_of_year - (dates[0].dt.is_leap_year & (dates[0].dt.month > 2))).to_numpy()
     if day_one is None:
         distinct = np.unique(of_year)
         waits = np.diff(distinct, prepend=distinct[-1] - 365)
         start = distinct[waits.argmax() if waits.max() >= _OFF_SEASON else 0]
     else:
         try:
-            start = pd.to_datetime(f"2001-{day_one}", format="%Y-%m-%d").dayofyear
+            start = pd.to_datetime(f"2001-{day_one}", format="%Y-%m-%d").day_of_year
         except ValueError:
             raise DataError(f"day_one must be a month and a day, such as '04-15'; got {day_one!r}.") from None
         if (early := (start - of_year) % 365).any() and (rows := (early > 0) & (early < _OFF_SEASON)).any():

@@ -38,7 +38,7 @@ _PHYLA = ["Arthropoda", "Brachiopoda", "Cnidaria", "Mollusca"]
 
 def _corals(path: Path) -> Prepared:
     [table] = r_tables(path, "corals")
-    columns = ["genus", "family", "collection_no", *_AGES, "ecology", "growth"]
+    columns = ["genus", "family", "collection_no", *_AGES, "paleolng", "paleolat", "ecology", "growth"]
     return table[columns].reset_index(drop=True), [f"Only {len(columns)} of the columns were kept. All rows were."]
 
 

@@ -17,19 +17,19 @@ def library(module: str) -> Any:
     return import_extra(f"matplotlib.{module}", "plot")
 
 
-def axes(ax: Any, size: tuple[float, float] = (7.0, 4.2)) -> Any:
-    """The user's axes, or those of a new figure."""
+def axes(ax: Any, size: tuple[float, float] = (7.0, 4.2), layout: str = "constrained") -> Any:
+    """The user's axes, or those of a new figure. Axes of a fixed aspect need the layout "compressed"."""
     if ax is None:
-        ax = own_axes(figure(None, size))
+        ax = own_axes(figure(None, size, layout))
     elif not isinstance(ax, library("axes").Axes):
         raise ModelError(f"ax must be one matplotlib Axes, got a {type(ax).__name__}. From several, pass ax=axes[0].")
     return ax
 
 
-def figure(given: Any, size: tuple[float, float]) -> Any:
+def figure(given: Any, size: tuple[float, float], layout: str = "constrained") -> Any:
     """The user's figure, or a new one."""
     if given is None:
-        return library("pyplot").figure(figsize=size, layout="constrained")
+        return library("pyplot").figure(figsize=size, layout=layout)
     if not isinstance(given, library("figure").FigureBase):
         raise ModelError(
             f"This plot has several panels, so it needs a matplotlib Figure, got a {type(given).__name__}."

@@ -15,6 +15,8 @@ from cmrmodels.plots._canvas import GREY, text
 from cmrmodels.plots._subject import models_of
 
 _SIZE = (6.8, 5.6)
+# A map is cut elsewhere than at the date line only where this many degrees of longitude have no cell.
+_SEAM = 45
 _CORNERS = np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)]) / 2
 
 
@@ -35,11 +37,19 @@ def _seasons(held: Contents, season: Any) -> Array:
     return np.array([season is None or label == season for label in labels])
 
 
+def _on_map(geometry: Geometry, points: Array) -> Array:
+    """With longitudes that run on past 180, if the mask lies across the date line."""
+    if not geometry.degrees:
+        return points
+    lon = np.sort((geometry.points[:, 0] + 180) % 360 - 180)
+    gaps = np.diff(lon, append=lon[0] + 360)
+    west = lon[gaps.argmax()] + gaps.max() / 2 if gaps.max() > max(gaps[-1], _SEAM) else -180
+    return np.c_[west + (points[:, 0] - west) % 360, points[:, 1]]
+
+
 def _squares(geometry: Geometry, cells: Any, **style: Any) -> Any:
-    points, sides = (
-        geometry.points[cells],
-        np.sqrt(geometry.area.max(axis=0)[cells] / np.median(geometry.area[geometry.area > 0])),
-    )
+    points = _on_map(geometry, geometry.points[cells])
+    sides = np.sqrt(geometry.area.max(axis=0)[cells] / np.median(geometry.area[geometry.area > 0]))
     stretch = np.c_[1 / np.cos(np.radians(points[:, 1])), np.ones(len(points))] if geometry.degrees else np.ones((1, 2))
     corners = points[:, None] + _CORNERS * (geometry.side_in_coordinates * sides[:, None] * stretch)[:, None]
     return _canvas.library("collections").PolyCollection(corners, antialiased=False, rasterized=True, zorder=0, **style)
@@ -47,13 +57,14 @@ def _squares(geometry: Geometry, cells: Any, **style: Any) -> Any:
 
 def _base(ax: Any, held: Contents, geometry: Geometry, season: Any, title: str, cells: Any = None) -> Any:
     """Axes with the mask, or these `cells` in its place, and the detectors that were set."""
-    ax, shown = _canvas.axes(ax, (9.0, 4.8) if geometry.degrees else _SIZE), _seasons(held, season)
+    shown, wide = _seasons(held, season), geometry.degrees and np.ptp(_on_map(geometry, geometry.points)[:, 0]) > 90
+    ax = _canvas.axes(ax, (9.0, 4.8) if wide else _SIZE, layout="compressed")
     if cells is None:
         cells = _squares(
             geometry, geometry.area[shown].any(axis=0), facecolor="0.93", edgecolor="0.93", linewidth=0.3, gid="mask"
         )
     ax.add_collection(cells)
-    sites = geometry.sites[geometry.usage[shown[held.season_of]].any(axis=0)]
+    sites = _on_map(geometry, geometry.sites[geometry.usage[shown[held.season_of]].any(axis=0)])
     ax.plot(*sites.T, "+", color="0.1", markersize=4, markeredgewidth=0.7, zorder=2, gid="detectors", label="detector")
     middle = np.radians(np.median(geometry.points[:, 1]))
     ax.set_aspect(1 / max(np.cos(middle), 0.3) if geometry.degrees else 1)
@@ -93,7 +104,7 @@ def captures(data: Any, *, season: Any = None, ax: Any = None) -> Any:
         0.22 * np.median(np.where(gaps > 0, gaps, np.inf).min(axis=0)) if gaps.any() else geometry.side_in_coordinates
     )
     # Steps of the golden angle spread the units evenly around a detector.
-    points = geometry.sites[detector] + reach * np.c_[np.cos(2.4 * unit), np.sin(2.4 * unit)]
+    points = _on_map(geometry, geometry.sites[detector]) + reach * np.c_[np.cos(2.4 * unit), np.sin(2.4 * unit)]
     colours = np.array([f"C{own % 10}" for own in unit])
     joined = np.flatnonzero((np.diff(unit) == 0) & (np.diff(period) == 0))
     joined = joined[~(geometry.degrees & (np.abs(np.diff(points[:, 0]))[joined] > 180))]
@@ -189,7 +200,8 @@ def centres(results: Any, *, season: Any = None, ax: Any = None) -> Any:
     shown = _seasons(held, season)[np.asarray(held.season_of)[last]]
     x, y = (table[table["coordinate"] == axis][shown] for axis in "xy")
     bars = {"xerr": x["se"], "yerr": y["se"], "ecolor": GREY, "elinewidth": 0.4}
-    ax.errorbar(x["estimate"], y["estimate"], fmt="o", markersize=3.5, color="C3", zorder=3, gid="centres", **bars)
+    points = _on_map(geometry, np.c_[x["estimate"], y["estimate"]])
+    ax.errorbar(*points.T, fmt="o", markersize=3.5, color="C3", zorder=3, gid="centres", **bars)
     _canvas.key(ax, "centre ± 1 SE", marker="o", markersize=3.5, color="C3")
     _canvas.legend(ax, outside=True)
     return ax

@@ -31,7 +31,7 @@ class Rows:
 def default_x(subject: Subject) -> str | None:
     """Time if the quantity changes in time, or else its first covariate. None if it is a single number."""
     names = [name for name in subject.kinds if subject.kinds[name] != "time"]
-    in_time = len(names) < len(subject.kinds) or not subject.takes_newdata
+    in_time = len(names) < len(subject.kinds) or not subject.takes_newdata or subject.drifts
     if not in_time and (found := [n for n in names if subject.is_continuous(n) or n in ("age", "cohort")]):
         return found[0]
     if subject.times is not None and len(subject.times) > 1 and (in_time or not subject.is_parameter):
@@ -57,7 +57,7 @@ def choose(subject: Subject, x: str | None, at: Mapping[str, Any]) -> Rows:
     timed = times is not None and not through_time and (bool(subject.fixed_terms & {*TIME}) or not subject.is_parameter)
     if timed and times is not None and not chosen.keys() & {*TIME} and x not in TIME:
         chosen[str(times.name)] = [times.iloc[(len(times) - 1) // 2]]
-        if not (subject.per_time and not any(name in kinds for name in TIME)) and _varies(subject):
+        if subject.drifts or (not (subject.per_time and not any(name in kinds for name in TIME)) and _varies(subject)):
             held[str(times.name)] = chosen[str(times.name)][0]
     if x not in TIME and chosen.keys() & {*TIME} and subject.fixed_terms & {*TIME}:
         # The occasion brings its own covariates.

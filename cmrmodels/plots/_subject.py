@@ -1,6 +1,7 @@
 """What is being plotted: one parameter or derived quantity of a fit or a model set."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cmrmodels._util import Array, suggest
-from cmrmodels.core.model import Model, derived_names, likelihood_of, needed_predictors
+from cmrmodels.core.model import Model, derived_names, likelihood_of, needed_predictors, target_of
 from cmrmodels.data import contents
 from cmrmodels.design import Axes
 from cmrmodels.exceptions import ModelError
@@ -144,6 +145,22 @@ class Subject:
         source, axis = likelihood_of(self.models[0]).layout.source, self.time_axis
         label = source.label(axis)
         return pd.Series(source.on_axes(label, axis).levels, name=label)
+
+    @cached_property
+    def drifts(self) -> bool:
+        """Whether the quantity changes in time although no formula has a clock in it, as a survival curve does."""
+        if self.is_parameter or not self.takes_newdata or self.times is None or "periods" in self.kinds:
+            return False
+        if "history" in self.kinds.values() or self.kinds.keys() & {"time", "Time", "season", "duration"}:
+            return False
+        held = {name: own[0] for name, own in self.levels.items()}
+        for likelihood in map(likelihood_of, self.models):
+            target = target_of(likelihood, self.name, self.times.to_frame().assign(**held))
+            with np.errstate(all="ignore"):
+                values = target.values(likelihood.start + 0.01) if target else []
+            if pd.Series(values).round(9).nunique() > 1:
+                return True
+        return False
 
     @property
     def time_axis(self) -> Axes:

@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import cmrmodels as cmr
@@ -34,6 +36,7 @@ def make(records=RECORDS, traps=TRAPS, **options):
         ({"traps": TRAPS.assign(detector=list("ABA"))}, "row 2 of the detectors has the label 'A' of an earlier"),
         ({"traps": TRAPS.assign(x=[-71.28, -71.27, -71.26], y=44.06)}, "look like degrees"),
         ({"traps": TRAPS.assign(x=[10, 20, 30], y=[40, 45, 50])}, "look like degrees"),
+        ({"traps": TRAPS.assign(x=[-43.28, -43.27, -43.26], y=172.06)}, "look like degrees"),
         ({"coordinates": "degrees"}, "no longitude and latitude"),
         ({"records": RECORDS.assign(detector="A")}, "sigma cannot be estimated"),
         ({"mask": MASK, "cell_area": 400}, "their spacing makes it 0.04 hectares"),
@@ -81,6 +84,24 @@ def test_great_circles_and_equal_areas():
     points = np.c_[rng.uniform(-180, 180, 200_000), np.degrees(np.arcsin(rng.uniform(-1, 1, 200_000)))]
     counts = np.bincount(equal_area_cells(points, 2000)[0])
     assert counts.var() / counts.mean() == pytest.approx(1, abs=0.35)
+
+
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(st.floats(-180, 360), st.floats(-90, 90), st.floats(100, 22_000), st.floats(150, 4000))
+def test_a_buffer_on_the_globe_has_every_cell_within_it(lon, lat, buffer, spacing):
+    one = pd.DataFrame({"detector": ["A"], "lon": [lon], "lat": [lat]})
+    buffer, grid = max(buffer, 2 * spacing), np.mgrid[-180:180:0.5, -89.9:90:0.5].reshape(2, -1).T
+    number, middles = equal_area_cells(grid, spacing)
+    middles = middles[np.unique(number, return_index=True)[1]]
+    near = middles[distances_between(np.array([[lon, lat]]), middles, True)[0] <= buffer]
+    assert_allclose(make(RECORDS.assign(detector="A"), one, buffer=buffer, spacing=spacing).mask[["x", "y"]], near)
+
+
+@pytest.mark.parametrize("lon", [-71.3, 180, 200])
+def test_a_habitat_may_count_its_longitudes_as_the_detectors_do(lon):
+    one = {"records": RECORDS.assign(detector="A"), "traps": {"detector": ["A"], "lon": [lon], "lat": [44]}}
+    north = [(lon - 1, 44), (lon + 1, 44), (lon + 1, 45), (lon - 1, 45)]
+    assert make(**one, buffer=1, spacing=0.02, habitat=north).mask["area"].sum() == pytest.approx(np.pi / 2, 0.02)
 
 
 def test_a_field_table_with_dates_and_grids():

@@ -46,7 +46,8 @@ def test_histories(name, copy, columns):
     ],
 )
 def test_tables(name, copy):
-    pd.testing.assert_frame_equal(at_hand(name).data, table(copy).drop(columns="stg", errors="ignore"))
+    ours = at_hand(name).data.drop(columns=["paleolng", "paleolat"], errors="ignore")
+    pd.testing.assert_frame_equal(ours, table(copy).drop(columns="stg", errors="ignore"))
 
 
 def test_the_dippers_have_the_published_m_array():

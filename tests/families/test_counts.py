@@ -188,6 +188,14 @@ def test_bad_input_is_named(make, message):
         make()
 
 
+def test_a_matrix_holds_the_counts_alone():
+    data = cmr.Counts(np.array([[0, 3], [2, np.nan]]), unit_data=pd.DataFrame({"x": [1, 2]}, index=["a", "b"]))
+    np.testing.assert_array_equal(data.counts, [[0, 3], [2, np.nan]])
+    assert data.unit_data["x"].to_dict() == {"a": 1, "b": 2}
+    with pytest.raises(cmr.DataError, match="row 1 of 'column 0' is -2"):
+        cmr.Counts([[0, 3], [-2, 1]])
+
+
 def test_long_tables_add_up_records_and_fill_in_visits_without_any():
     visits = pd.DataFrame({"unit": list("aabb"), "time": [1, 2, 1, 3], "wind": [0, 1, 2, 3], "forest": [1, 1, 0, 0]})
     records = pd.DataFrame({"unit": list("aab"), "time": [2, 2, 3], "count": [1, 4, 2]})

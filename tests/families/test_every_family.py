@@ -120,7 +120,9 @@ def assert_near(table, res, quantity):
     varies = own["se"] > 1e-3 * own["estimate"].abs()
     assert ((table["estimate"] - own["estimate"]).abs() < 2 * own["se"])[varies].all(), quantity
     # A lifespan is the inverse of a rate that may be near 0, so its draws have no finite variance.
-    assert quantity == "lifespan" or not varies.any() or 0.4 < (table["se"] / own["se"])[varies].median() < 2.5, quantity
+    assert quantity == "lifespan" or not varies.any() or 0.4 < (table["se"] / own["se"])[varies].median() < 2.5, (
+        quantity
+    )
 
 
 def test_every_family_has_a_kit():

@@ -359,3 +359,29 @@ def test_maps(grid, fits):
     with pytest.raises(cmr.ModelError, match="Without D in the formula"):
         fits["g0 ~ 1"].plot("density")
     pyplot.close("all")
+
+
+@pytest.mark.parametrize("lon", [-71.3, 179.998])
+def test_a_small_grid_in_degrees_gives_what_it_does_in_metres(lon):
+    data, per_degree = cmr.datasets.trapping_grid(4, 4, 30, seed=2), 111_195
+    east, north = (data.detectors[axis] - data.detectors[axis].min() for axis in "xy")
+    traps = data.detectors[["detector"]].assign(lon=lon + 2 * (east + 130) / per_degree, lat=60 + north / per_degree)
+    traps["lon"] = (traps["lon"] + 180) % 360 - 180
+    flat, globe = (
+        cmr.Spatial.from_formula("D ~ 1", cmr.Captures(data.to_frame(), own, detector="multi")).fit()
+        for own in (data.detectors, traps)
+    )
+    assert globe.predict("D")["estimate"].item() == pytest.approx(100 * flat.predict("D")["estimate"].item(), 1e-3)
+    for name in ("captures", "centres"):
+        ax = globe.plot(name)
+        assert np.ptp(ax.get_xlim()) < 0.02
+        ax.figure.canvas.draw()
+        box = ax.get_tightbbox()
+        assert box.x0 >= 0 and box.x1 <= ax.figure.bbox.x1
+
+
+def test_a_set_names_the_detection_functions_and_a_summary_shows_the_constants(grid, fits):
+    other = cmr.Spatial.from_formula("g0 ~ 1", grid, detection="exponential").fit()
+    assert list(cmr.ModelSet([fits["g0 ~ 1"], other])) == ["g0 ~ 1, sigma ~ 1", "g0 ~ 1, sigma ~ 1 (exponential)"]
+    res = cmr.Spatial.from_formula("D ~ x", grid).fit()
+    assert f"{res.predict('sigma')['estimate'].item():.4f}" in str(res.summary())

@@ -167,3 +167,13 @@ def test_a_model_that_is_not_fitted_and_a_missing_matplotlib(fossils, monkeypatc
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(cmr.MissingExtraError, match="'plot'"):
         fossils.plot()
+
+
+def test_a_quantity_that_changes_by_itself_is_drawn_through_time_or_says_when_it_is_held():
+    deer = fit(cmr.KnownFate, "phi ~ mass", datasets.collared_deer())
+    [curve] = series(deer.plot(at={"mass": 0}))
+    assert_allclose(curve.get_ydata(), expit(deer.params["phi.Intercept"]) ** np.arange(1, 13))
+    assert note(deer.plot(x="mass")) == "at time = 6"
+    assert note(deer.plot("extinction_rate")) == ""
+    sites = fit(cmr.DynamicOccupancy, "psi ~ forest", datasets.site_seasons())
+    assert note(sites.plot("projected_occupancy", x="forest")).startswith("at season = ")

@@ -14,13 +14,14 @@ from cmrmodels.core.model._fit import endless_notes, rough_integrals, rough_lapl
 from cmrmodels.core.model._predict import parameter_target
 from cmrmodels.core.model._text import Summary
 from cmrmodels.core.optimize import SAME_HEIGHT
-from cmrmodels.design import COLUMNS, OF_UNITS, Component, units_per_level
+from cmrmodels.design import COLUMNS, OF_UNITS, Component, Predictor, units_per_level
 from cmrmodels.exceptions import CMRError
 
 if TYPE_CHECKING:
     from cmrmodels.core.model._results import Results
 
-# The parameters' own scales are shown too if they need no more rows than this, or twice as many with moves.
+# The parameters' own scales are shown too if they need no more rows than this, or twice as many with moves. Otherwise
+# only the constant ones are.
 FEW_ROWS = 12
 _INTERVALS = {"w": "Wald", "p": "profile", "a": "profile", "-": ""}
 
@@ -72,7 +73,7 @@ def summarise(results: "Results", alpha: float) -> Summary:
     tables = {name: _table(results, name, alpha) for name in predictors} if small or doubtful else {}
     by_state = any("to" in predictor.component.axes.others for predictor in predictors.values())
     few = small and sum(map(len, tables.values())) <= FEW_ROWS * (1 + by_state)
-    shown = {name: results.predict(name, alpha=alpha) for name in tables if few}
+    shown = {name: results.predict(name, alpha=alpha) for name in predictors if few or _is_single(predictors[name])}
     shown = shown | {name: results.derived(name, alpha=alpha) for name in model.headline if name not in shown}
     if rows := [
         [*_estimate_row(row_label(name, row), row, bool(uncertainty.steps)), _INTERVALS[kind]]
@@ -83,6 +84,13 @@ def summarise(results: "Results", alpha: float) -> Summary:
     for note in (*_fit_notes(results), *_estimability_notes(results, tables), *design_notes(results)):
         summary.add_note(note)
     return summary
+
+
+def _is_single(predictor: Predictor) -> bool:
+    """Whether the parameter is one number."""
+    component = predictor.component
+    plain_kind = component.parameter.kind not in ("share", "size")
+    return plain_kind and component.terms.formula.text == "1" and not component.fixed.rules
 
 
 def _table(results: "Results", name: str, alpha: float) -> pd.DataFrame:

@@ -361,6 +361,7 @@ def _default_names(fits: list[Results]) -> list[str]:
     details = [
         lambda model: type(model).__name__,
         lambda model: ", ".join(f"{name}: {link}" for name, link in likelihood_of(model).layout.spec.link.items()),
+        lambda model: ", ".join(likelihood_of(model).layout.spec.choices.values()),
         lambda model: f"{likelihood_of(model).layout.classes} classes",
         lambda model: (
             f"fixed {', '.join(likelihood_of(model).layout.spec.fixed)}"
