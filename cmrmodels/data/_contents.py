@@ -1,6 +1,7 @@
 """What every kind of data holds, as the other packages read it."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -106,7 +107,7 @@ class Contents:
         seen = (self.patterns.max(axis=1) > 0)[self.codes]
         return seen if self.spanning is None else seen | self.spanning.any(axis=1)
 
-    @property
+    @cached_property
     def bin_ages(self) -> Array | None:
         """Occasions × 2: the base and the top of each, if `time_data` has their ages or lengths as numbers."""
         table = self.time_data

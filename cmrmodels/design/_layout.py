@@ -182,8 +182,7 @@ class Layout:
                 )
         used = component.reads(self.first, self.last, self._surveyed)
         if axes.by_seen:
-            opens = np.isin(axes.occasion, source.starts if source.seasonal else 0)
-            used = used & (~opens[:, None] | (grid["seen"].values == 0))
+            used = used & (~component.opens[:, None] | (grid["seen"].values == 0))
         fixed = component.fixed.values(grid, strict=learn)
         if fixed is not None and component.parameter.kind == "share":
             _check_shares(component, np.broadcast_to(fixed, used.shape))

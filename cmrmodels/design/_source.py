@@ -88,7 +88,7 @@ class Source:
 
     def opens(self, occasion: Array) -> Array:
         """Whether each occasion is the first of its season, or of all."""
-        return np.isin(occasion, self.starts if self.seasonal else 0)
+        return occasion == (self.starts[self.period_of[occasion]] if self.seasonal else 0)
 
     def axes(self, declared: Any, classes: int = 1) -> Axes:
         """The axes that a parameter or a derived quantity declares."""
@@ -96,8 +96,10 @@ class Source:
         span: Span = "all" if level == "unit" else declared.span
         times = {"season": self.starts, "occasion": np.arange(self.data.n_occasions), "unit": np.zeros(1, int)}[level]
         # The share of the last latent class is what the others leave.
-        levels = {"mixture": pd.Index(np.arange(1, classes))} | {name: t.index for name, t in self.tables.items()}
-        others = {name: levels[name] for name in declared.axes[1:]}
+        others = {
+            name: self.tables[name].index if name in self.tables else pd.Index(np.arange(1, classes))
+            for name in declared.axes[1:]
+        }
         return Axes(level, span, times[SPANS[span]], self.period_of[times[SPANS[span]]], others)
 
     def in_use(self, axes: Axes) -> Array | None:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from typing import Literal
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -14,6 +15,10 @@ from cmrmodels.exceptions import DataError
 Condition = Literal["first", "last", "seen"] | None
 
 
+# Data never change, so the models of a set share these.
+_WINDOWS: WeakKeyDictionary[Contents, dict[Condition, "Windows"]] = WeakKeyDictionary()
+
+
 @dataclass(frozen=True)
 class Windows:
     """For each row, the first and last periods over which its units are followed."""
@@ -24,6 +29,13 @@ class Windows:
 
     @classmethod
     def of(cls, source: Source, condition: Condition) -> "Windows":
+        known = _WINDOWS.setdefault(source.data, {})
+        if condition not in known:
+            known[condition] = cls._find(source, condition)
+        return known[condition]
+
+    @classmethod
+    def _find(cls, source: Source, condition: Condition) -> "Windows":
         data, patterns = source.data, CaptureHistories.of(source.data)
         period = np.append(source.period_of, -1)
         first = np.zeros(len(data), np.int64)

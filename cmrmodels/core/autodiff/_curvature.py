@@ -151,7 +151,7 @@ def _add_dense_products(half: Array, wide: Dense, others: list[tuple[Dense, Arra
             sums[key] = other.array * weight
     rows = wide.array.reshape(len(wide.array), -1)
     for (start, stop), array in sums.items():
-        half[wide.span, start:stop] += rows @ array.reshape(stop - start, -1).T
+        half[wide.span, start:stop] += rows.dot(array.reshape(stop - start, -1).T)
 
 
 def _add_chain_product(half: Array, chain: Chain, right: dict[Factored, Array]) -> None:

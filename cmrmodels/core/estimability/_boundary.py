@@ -83,7 +83,9 @@ def steps(likelihood: Likelihood, z: Array, uncertainty: "Uncertainty") -> tuple
 
 def with_limits(likelihood: Likelihood, problem: Problem, top: Maximum, uncertainty: "Uncertainty") -> "Uncertainty":
     """Note the cells that are held at a finite limit, such as λ = φ, and those that only end a ridge there."""
-    rows, held = np.unique(_resting(likelihood, top.z).round(12), axis=0), []
+    if not len(resting := _resting(likelihood, top.z)):
+        return uncertainty
+    rows, held = np.unique(resting.round(12), axis=0), []
     for number, row in enumerate(rows):
         moved = (
             _way_off(problem, top, row, likelihood.typical) if uncertainty.flat.size and number < _MOST_PULLED else None

@@ -1,6 +1,7 @@
 """From coordinates to the parameters' values, for a batch of pools small enough to stay in the cache."""
 
 import itertools
+import math
 from collections import ChainMap
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -50,8 +51,14 @@ class _Piece:
         if isinstance(basis, Factored):
             eta = basis.design.times(own)
         else:
-            eta = (own @ basis.dense().reshape(len(own), self.shape[0] * self.shape[1])).reshape(self.shape)
+            eta = own.dot(self._by_cell).reshape(self.shape)
         return eta if self.offset is None else eta + self.offset
+
+    @cached_property
+    def _by_cell(self) -> Array:
+        """The design as coefficients × cells."""
+        array = self.basis.dense()
+        return array.reshape(len(array), self.shape[0] * self.shape[1])
 
     @cached_property
     def _written_out(self) -> Array:
@@ -63,8 +70,7 @@ class _Piece:
             return np.tensordot(self._written_out, by_point, ((0, 2), (0, 2)))
         if isinstance(self.basis, Factored):
             return self.basis.design.gradient(adjoint)
-        array = self.basis.dense()
-        return array.reshape(len(array), adjoint.size) @ adjoint.ravel()
+        return self._by_cell.dot(adjoint.ravel())
 
     def linked(self, eta: Values) -> Known:
         fixed = self.fixed
@@ -134,7 +140,7 @@ class Batch:
                 fixed = np.where(predictor.surveyed[:, place], np.nan if fixed is None else fixed, 0.0)
             for copy in component.axes.copies:
                 own = design.occasions(rows := component.axes.rows(*copy))
-                basis = Dense(span, np.tensordot(to_columns, own.dense(), (0, 0))) if small else _factored(span, own)
+                basis = _dense(span, own, to_columns) if small else _factored(span, own)
                 parts = (None if values is None else take_rows(values, rows) for values in (offset, fixed))
                 self._pieces[name, copy] = _Piece(component, basis, *parts, own.shape)  # type: ignore[call-arg, arg-type]
         # The coordinates that these pools depend on, and the matrix that takes them to this batch's own.
@@ -189,7 +195,7 @@ class Batch:
         """A function of the parameters with its tape, or None if it must be differentiated numerically."""
         trace = Trace(None, [], [])
         try:
-            found = trace._replace(output=function(self.thetas(z, trace)))
+            found = Trace(function(self.thetas(z, trace)), trace.tape, trace.inputs)
         except (TypeError, AttributeError) as error:
             # A real fault in the function shows again at once, on plain arrays.
             function(self.thetas(z))
@@ -244,6 +250,11 @@ def _as_slice(index: Array) -> Array | slice:
     """A run of pools as a slice, which makes views in place of copies."""
     run = len(index) and index[-1] - index[0] == len(index) - 1 and (index[1:] > index[:-1]).all()
     return slice(index[0], index[-1] + 1) if run else index
+
+
+def _dense(span: slice, design: Design, to_columns: Array) -> Basis:
+    cells = design.dense().reshape(len(to_columns), math.prod(design.shape))
+    return Dense(span, to_columns.T.dot(cells).reshape(to_columns.shape[1], *design.shape))
 
 
 def _factored(span: slice, design: Design) -> Basis:

@@ -51,11 +51,12 @@ def scale(predictor: Predictor) -> Scaling:
     order = _priority(predictor)[: (~random).sum()]
     fixed = design.columns(np.flatnonzero(~random)) if random.any() else design
     row, pool = np.nonzero(predictor.free)
-    rng, batch, outlying = np.random.default_rng(0), max(600, 8 * len(order)), predictor.built.outlying
+    batch, outlying = max(600, 8 * len(order)), predictor.built.outlying
     # An outlying covariate would set the scale for all the others, and the penalty would hold its predictor back.
     chosen = np.flatnonzero(~at(outlying, row, pool)) if outlying.any() else np.arange(len(pool))
-    chosen = chosen[rng.choice(len(chosen), batch, replace=False)] if len(chosen) > batch else chosen
-    sampled = len(chosen) < len(pool)
+    if sampled := min(len(chosen), batch) < len(pool):
+        rng = np.random.default_rng(0)
+        chosen = chosen[rng.choice(len(chosen), batch, replace=False)] if len(chosen) > batch else chosen
     while True:
         matrix = fixed.rows(row[chosen], pool[chosen])[:, order]
         norms = np.sqrt((matrix * matrix).sum(axis=0))

@@ -108,10 +108,11 @@ class _Point:
         if not len(self.away):
             return self.push, self.stiffness
         rows, leverage, slopes = self.problem.rows, self.problem.leverage, self._slopes
-        bend = leverage * self._warp**2 * (slopes * (1 - slopes)).sum(axis=0)
-        felt = np.abs(self.away) > ONSET / 2
-        force = rows.T @ (leverage * self._warp * (slopes[1] - slopes[0]))
-        return force + self.push, self.stiffness - (rows[felt].T * bend[felt]) @ rows[felt]
+        force = (leverage * self._warp * (slopes[1] - slopes[0])) @ rows + self.push
+        if not len(felt := np.flatnonzero(np.abs(self.away) > ONSET / 2)):
+            return force, self.stiffness
+        bend, rows = leverage * self._warp**2 * (slopes * (1 - slopes)).sum(axis=0), rows.take(felt, axis=0)
+        return force, self.stiffness - (rows.T * bend[felt]) @ rows
 
 
 def maximize(
