@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cmrmodels._util import plain
+from cmrmodels._util import plain, warn
 from cmrmodels.data import _builders
 from cmrmodels.data._parse import as_frame, counts
 from cmrmodels.exceptions import DataError
@@ -41,6 +41,11 @@ def from_records(
         )
     numbers = np.ones(len(records)) if count is None else counts(_builders.column(records, count), count)
     totals = np.bincount(cells[once][visit], numbers, matrix.size).reshape(matrix.shape)
+    if visits is None and totals[matrix > 0].all():
+        warn(
+            "No count is 0, so the records may leave out the visits that found nothing. Those visits and sites are then "
+            "lost, and abundance comes out too high. Pass a row for each visit that was made in visits=."
+        )
     return pd.DataFrame(np.where(matrix > 0, totals, np.nan)), found
 
 

@@ -53,10 +53,10 @@ def in_degrees(detectors: pd.DataFrame, named_so: bool, coordinates: str | None)
     if named_so and coordinates == "metres":
         raise DataError("The detectors' columns are longitude and latitude, but coordinates= says metres.")
     points = np.unique(coordinates_of(detectors), axis=0)
-    small = any((np.abs(points) <= limits).all() for limits in ([360, 90], [90, 360]))
-    if coordinates is None and not named_so and small:
+    usual, swapped = ((np.abs(points) <= limits).all() for limits in ([360, 90], [90, 360]))
+    if coordinates is None and not named_so and (usual or swapped):
         gap, corner = np.median(nearest(points, points, False, 2)[0]), points.min(axis=0)
-        if gap < 2 or (corner < 0).any() or (corner > 2 * gap).any():
+        if gap < 2 or (usual and ((corner < 0).any() or (corner > 2 * gap).any())):
             raise DataError(
                 "The detectors' x and y look like degrees. If x is longitude and y latitude, pass "
                 "coordinates='degrees', for distances in km along great circles. If not, pass coordinates='metres'."

@@ -69,6 +69,10 @@ def test_a_buffer_is_a_disc_around_each_detector_within_the_habitat():
     assert make(**one, habitat=east).mask["area"].sum() == pytest.approx(np.pi / 2, 0.01)
 
 
+def test_a_narrow_array_in_metres_is_not_taken_for_swapped_degrees():
+    assert "ha in all" in repr(make(traps=TRAPS.assign(x=[-50, -50, 49], y=[-285, -255, -225])))
+
+
 def test_detectors_may_move_between_seasons():
     traps = pd.concat([TRAPS.assign(season=1), TRAPS[:2].assign(season=2, y=[800, 900])])
     data = make(RECORDS.assign(season=[1, 1, 2], detector=list("ABB")), traps)

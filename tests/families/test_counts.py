@@ -204,6 +204,8 @@ def test_long_tables_add_up_records_and_fill_in_visits_without_any():
     np.testing.assert_array_equal(data.varying["wind"], [[0, 1, np.nan], [2, np.nan, 3]])
     assert data.unit_data["forest"].tolist() == [1, 0]
     assert cmr.Counts.from_records(records, count=None, visits=visits).counts[0, 1] == 2
+    with pytest.warns(cmr.DataWarning, match="No count is 0.* visits="):
+        cmr.Counts.from_records(records)
 
 
 def test_a_file_names_the_line_of_a_bad_count(tmp_path):
