@@ -9,7 +9,7 @@ from cmrmodels._util import Array
 from cmrmodels.bayes._conditional import Conditional, Quadratic, level_rotation
 from cmrmodels.bayes._priors import Prior
 from cmrmodels.core.autodiff import numerical_hessian, numerical_jacobian
-from cmrmodels.core.likelihood import Likelihood, against_convention, has_swaps, ordered
+from cmrmodels.core.likelihood import Likelihood, against_convention, has_swaps, inverse_root, ordered
 from cmrmodels.core.model import impossible_error
 from cmrmodels.core.optimize import (
     FIRST_WEIGHT,
@@ -222,7 +222,7 @@ def _around(joint: Joint, top: Maximum, theta: Array, scales: Array) -> Density:
     # The likelihood need not be concave at the posterior's peak, and then it adds nothing in those directions.
     values, vectors = np.linalg.eigh(-top.hessian - joint.precision)
     information = (vectors * np.maximum(values, 0)) @ vectors.T
-    spread = np.linalg.inv(np.linalg.cholesky(information[np.ix_(fixed, fixed)] + joint.fixed_precision)).T
+    spread = inverse_root(information[np.ix_(fixed, fixed)] + joint.fixed_precision)
     cross = spread.T @ information[np.ix_(fixed, random)]
     left = information[np.ix_(random, random)] - cross.T @ cross
     rotation, apart, spreads = np.zeros(left.shape), np.ones(left.shape, bool), np.zeros(left.shape)
@@ -235,6 +235,6 @@ def _around(joint: Joint, top: Maximum, theta: Array, scales: Array) -> Density:
     for own in quadratics:
         given, blocks = Conditional(own, theta), (own.term.places[..., None], own.term.places[:, None])
         spreads[blocks], apart[blocks] = given.root @ given.r, False
-    mix = np.linalg.inv(np.linalg.cholesky(np.eye(len(peak)) + spreads.T @ (left * apart) @ spreads)).T
+    mix = inverse_root(np.eye(len(peak)) + spreads.T @ (left * apart) @ spreads)
     follow = -spread @ cross @ rotation
     return Density(joint, top.z[fixed] - follow @ peak, spread, follow, rotation, mix, quadratics, scales)

@@ -23,7 +23,7 @@ from cmrmodels._util import Array
 from cmrmodels.bayes._approximation import Approximation, Scales
 from cmrmodels.bayes._hierarchy import Term
 from cmrmodels.bayes._priors import Prior
-from cmrmodels.core.likelihood import Likelihood, Objective
+from cmrmodels.core.likelihood import Likelihood, Objective, inverse_root
 from cmrmodels.core.model import impossible_error
 from cmrmodels.core.optimize import concave
 
@@ -50,7 +50,7 @@ def _peak(objective: Objective, mean: Array, precision: Array, start: Array, hes
 
     A Hessian costs as much as fifty gradients, so that of the start only scales the coordinates of a search by those.
     """
-    root = np.linalg.inv(np.linalg.cholesky(precision - concave(hessian)))
+    root = inverse_root(precision - concave(hessian)).T
 
     def depth(x: Array) -> tuple[float, Array]:
         z = start + x @ root

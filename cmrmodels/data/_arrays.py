@@ -123,8 +123,8 @@ class CaptureHistories:
     states: Any = None
     geometry: Any = None
     places: Any = None
-    # For each column, the label of a row of the data that has it. Only a family's `check_data` needs them.
-    _labels: pd.Index | None = None
+    # The label of each row of the data, and its column here. Only a family's `check_data` needs them.
+    _rows: tuple[pd.Index, Array] | None = None
 
     @classmethod
     def of(cls, data: Contents, rows: Array | None = None) -> "CaptureHistories":
@@ -143,16 +143,13 @@ class CaptureHistories:
     @classmethod
     def to_check(cls, data: Contents) -> "CaptureHistories":
         """One column for each distinct pattern, able to name its row."""
-        if data.places is not None:
-            return replace(cls.of(data, np.arange(len(data))), _labels=data.units.index)
-        first = np.zeros(len(data.patterns), int)
-        first[data.codes[::-1]] = np.arange(len(data))[::-1]
-        return replace(cls.of(data), _labels=data.units.index[first])
+        rows = None if data.places is None else np.arange(len(data))
+        return replace(cls.of(data, rows), _rows=(data.units.index, data.codes if rows is None else rows))
 
     def refuse(self, columns: Any, problem: str) -> None:
         """In `check_data`: if any of the histories is flagged, raise an error that names its row and its problem."""
         if columns.any():
-            label = columns.argmax() if self._labels is None else self._labels[columns.argmax()]
+            label = columns.argmax() if self._rows is None else self._rows[0][columns[self._rows[1]].argmax()]
             raise DataError(f"row {plain(label)!r} {problem}")
 
     def with_symbols(self, symbols: Array) -> "CaptureHistories":

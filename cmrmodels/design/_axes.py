@@ -63,7 +63,7 @@ class Axes:
     @cached_property
     def step(self) -> Array:
         """Each row's place along the axis of time."""
-        return self._codes[2]
+        return np.arange(len(self)) // math.prod(self.shape[1:]) % len(self.times)
 
     @cached_property
     def occasion(self) -> Array:

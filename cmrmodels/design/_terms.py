@@ -294,7 +294,7 @@ class Terms:
         matrix = self._codings[factor, full][0]
         if matrix is None:
             return values[factor].values
-        return np.vstack([matrix, np.zeros(matrix.shape[1])]).T[:, values[factor].values]
+        return np.concatenate([matrix, np.zeros((1, matrix.shape[1]))]).T[:, values[factor].values]
 
 
 def _learn(factor: Factor, grid: Grid, reads: Array, weights: Array, steps: dict[str, Array]) -> Evaluated:

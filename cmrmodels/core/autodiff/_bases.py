@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import blas
 
 from cmrmodels._util import Array
 from cmrmodels.design import Design
@@ -18,6 +19,8 @@ Jacobian = dict["Basis", Weight]
 _serial = itertools.count()
 # Rows that are taken so many times over cost less to add up than to write out.
 _MANY_TIMES = 4
+# With no more columns than this, a loop over the rows costs more than its arithmetic.
+_NARROW = 64
 
 
 class Basis:
@@ -143,13 +146,14 @@ def scan(a: Array, b: Array, start: Weight, backward: bool) -> Array:
     y = np.empty((len(a) + 1, *a.shape[1:]))
     steps, a, b = (y[::-1], a[::-1], b[::-1]) if backward else (y, a, b)
     steps[0] = start
-    if y[0].size == 1:
-        value, values = steps[0].item(), []
-        for add, factor in zip(a.ravel().tolist(), b.ravel().tolist(), strict=True):
-            value = add + factor * value
-            values.append(value)
-        steps[1:] = np.reshape(values, a.shape)
-        return y
+    if 0 < y[0].size <= _NARROW:
+        # End to end, the columns are one bidiagonal system. A value that is not finite would spread to the next column.
+        band, steps[1:] = np.zeros((*y.shape[::-1], 2)), a
+        np.negative(b.T, out=band[..., :-1, 1])
+        solved = blas.dtbsv(1, band.reshape(-1, 2).T, steps.T.flatten(), lower=True, diag=True, overwrite_x=True)
+        if math.isfinite(solved.dot(solved)):
+            steps.T[...] = solved.reshape(band.shape[:-1])
+            return y
     previous = steps[0]
     for row, add, factor in zip(steps[1:], a, b, strict=True):
         np.multiply(factor, previous, out=row)
@@ -169,7 +173,7 @@ def scan_dense(local: Dense, b: Array, backward: bool) -> Dense:
     if len(local.array) > b.shape[1]:
         y = scan(np.ascontiguousarray(local.array.transpose(1, 2, 0)), b[:, :, None], 0.0, backward).transpose(2, 0, 1)
     else:
-        y = scan(local.array.transpose(1, 0, 2), b, 0.0, backward).transpose(1, 0, 2)
+        y = scan(local.array.transpose(1, 0, 2), b[:, None], 0.0, backward).transpose(1, 0, 2)
     return Dense(local.span, np.ascontiguousarray(y[:, 1:] if backward else y[:, :-1]))
 
 

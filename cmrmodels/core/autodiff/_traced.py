@@ -220,11 +220,11 @@ class Elementwise(Traced):
         return rows_of(source.jacobian, _broadcast_rows(source.shape[:-1], self.shape[:-1]))
 
     def second_derivatives(self, adjoint: Array) -> SecondDerivatives:
-        return [
-            (left, left if x is y else self._broadcast(y), as_rows(times(adjoint, bend), self.shape))
-            for x, y, bend in (self.second() if self.second else ())
-            for left in [self._broadcast(x)]
-        ]
+        found: SecondDerivatives = []
+        for x, y, bend in self.second() if self.second else ():
+            left, weight = self._broadcast(x), as_rows(times(adjoint, bend), self.value.shape)
+            found.append((left, left if x is y else self._broadcast(y), weight))
+        return found
 
     def _differentiate(self) -> Jacobian:
         out: Jacobian = {}

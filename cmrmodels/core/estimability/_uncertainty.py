@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cmrmodels._util import Array
+from cmrmodels.core.likelihood import inverse_root
 from cmrmodels.core.optimize import FLAT, Maximum, Problem
 
 ESTIMABLE, BOUNDARY, INESTIMABLE = 0, 1, 2
@@ -54,12 +55,11 @@ class Uncertainty:
         size = len(top.z)
         nothing = np.zeros((size, 0))
         if top.interior and not problem.warped:
-            root = np.linalg.inv(np.linalg.cholesky(top.information)).T if size else nothing
-            return cls(root, nothing, nothing, nothing, nothing, top.z)
+            return cls(inverse_root(top.information), nothing, nothing, nothing, nothing, top.z)
         metric = np.eye(size)
         if problem.warped:
             rows = problem.rows * (np.sqrt(problem.leverage) * problem.away(top.z)[1])[:, None]
-            metric = np.linalg.inv(np.linalg.cholesky(rows.T @ rows)).T
+            metric = inverse_root(rows.T @ rows)
         values, vectors = np.linalg.eigh(metric.T @ top.information @ metric)
         vectors, curved = metric @ vectors, values > FLAT * top.weight
         flat = vectors[:, ~curved]

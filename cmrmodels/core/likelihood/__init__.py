@@ -1,7 +1,7 @@
 """From a family, a design and data to the log-likelihood and its derivatives."""
 
 from cmrmodels.core.likelihood._batch import Thetas
-from cmrmodels.core.likelihood._coordinates import Scaling, independent_columns
+from cmrmodels.core.likelihood._coordinates import Scaling, independent_columns, inverse_root
 from cmrmodels.core.likelihood._covariance import slopes
 from cmrmodels.core.likelihood._family import Family, HiddenChain, Quantity, Swap
 from cmrmodels.core.likelihood._fit_tests import (
@@ -71,6 +71,7 @@ __all__ = [
     "has_swaps",
     "history_table",
     "independent_columns",
+    "inverse_root",
     "is_precise",
     "names_read",
     "need_probabilities",

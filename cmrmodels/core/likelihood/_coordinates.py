@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg
+from scipy.linalg import lapack
 
 from cmrmodels._util import Array
 from cmrmodels.design import Predictor, at
@@ -74,7 +75,7 @@ def scale(predictor: Predictor) -> Scaling:
         chosen = np.concatenate([chosen, rng.permutation(missed)[:batch]])
     basis = matrix[:, keep] @ inverse
     leverage = (basis * basis).sum(axis=1)
-    whiten = np.linalg.inv(np.linalg.cholesky((basis.T * leverage) @ basis)).T
+    whiten = inverse_root((basis.T * leverage) @ basis)
     to_columns = np.zeros((design.n_columns, keep.sum() + random.sum()))
     to_columns[order[keep], : keep.sum()] = inverse @ whiten
     to_columns[random, keep.sum() + np.arange(random.sum())] = 1
@@ -93,6 +94,16 @@ def _priority(predictor: Predictor) -> Array:
         for block in component.terms.blocks
     ]
     return np.argsort(np.array(rank, int)[component.terms.block_of], kind="stable")
+
+
+def inverse_root(matrix: Array) -> Array:
+    """The upper triangular R for which R Rᵀ is the inverse of a positive definite matrix."""
+    if not matrix.size:
+        return matrix
+    factor, failed = lapack.dpotrf(matrix.T)
+    if failed:
+        raise np.linalg.LinAlgError("The matrix is not positive definite.")
+    return lapack.dtrtri(factor)[0]
 
 
 def independent_columns(matrix: Array, norms: Array) -> tuple[Array, Array, Array]:

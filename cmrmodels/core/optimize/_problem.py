@@ -57,7 +57,7 @@ class Problem:
 
     def away(self, z: Array) -> tuple[Array, Array]:
         """That distance, and its slope."""
-        eta = self.rows @ z
+        eta = self.rows.dot(z)
         away, slope = eta - self.centre, np.ones(len(eta))
         for rows, warp, offset in self.warped:
             here, slope[rows] = warp(np.clip(eta[rows] + offset, -50, 50))
@@ -66,7 +66,7 @@ class Problem:
 
     def reach(self, step: Array) -> float:
         """The largest change that a step makes to a linear predictor, or to a coordinate if there are none."""
-        return float(np.abs(self.rows @ step if len(self.rows) else step).max(initial=0))
+        return float(np.abs(self.rows.dot(step) if len(self.rows) else step).max(initial=0))
 
     def penalty(self, z: Array) -> float:
         away = self.away(z)[0]

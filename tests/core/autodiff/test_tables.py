@@ -69,3 +69,13 @@ def test_recurrence_runs_along_the_first_of_several_axes(backward):
     for t in range(len(X))[:: -1 if backward else 1]:
         expected[t] = y = X[t, :1] + np.cos(X[t]) * y
     assert_allclose(recurrence(X[:, :1], np.cos(X), 0.5, backward=backward), expected)
+
+
+@pytest.mark.parametrize("backward", [False, True])
+@pytest.mark.parametrize("wild", [np.nan, np.inf, 0.3])
+def test_the_columns_of_a_recurrence_are_apart_however_many_there_are(backward, wild):
+    a, b = np.random.default_rng(0).random((2, 5, 100))
+    a[2, 1] = wild
+    np.testing.assert_allclose(
+        recurrence(a[:, :3], b[:, :3], 0.5, backward=backward), recurrence(a, b, 0.5, backward=backward)[:, :3], 1e-14
+    )
