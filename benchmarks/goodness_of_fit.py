@@ -20,8 +20,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from calibration_places import DETECTORS, SIDE, SIGMA, captures
 from joblib import Parallel, delayed
 from scipy import special, stats
+from scipy.spatial.distance import cdist
 
 import cmrmodels as cmr
 
@@ -96,12 +98,60 @@ def trapping(rng: Rng, spread: float = 0.0, nights: float = 0.0) -> cmr.Historie
     return cmr.Histories(seen[seen.any(axis=1)])
 
 
+def migrants(
+    rng: Rng, transients: float = 0.0, memory: float = 0.0, trap: float = 0.0, spread: float = 0.0
+) -> cmr.Histories:
+    """3,000 animals at three sites over seven years. With the chance `memory` one returns to its site before last."""
+    entry, site = rng.integers(6, size=3000), rng.integers(3, size=3000)
+    life = np.where(rng.random(3000) < transients, 1, rng.geometric(0.2, 3000))
+    cells, before, own = np.full((3000, 7), "0"), site, rng.normal(0, spread, 3000)
+    for t in range(7):
+        moved = np.where(rng.random(3000) < 0.5, site, rng.integers(3, size=3000))
+        before, site = site, np.where(rng.random(3000) < memory, before, moved)
+        found = rng.random(3000) < special.expit(own + 0.4 * (site - 1) + trap * (cells[:, t - 1] != "0"))
+        seen = (t == entry) | ((t > entry) & (t < entry + life) & found)
+        cells[seen, t] = np.array(list("ABC"))[site[seen]]
+    return cmr.Histories(cells, states=list("ABC"))
+
+
+def collars(rng: Rng, handling: float = 0.0) -> cmr.Fates:
+    """200 animals, collared in the first four of eight periods. `handling` more of them die in their first."""
+    entry, t = rng.integers(4, size=(200, 1)), np.arange(8)
+    death = entry + (rng.random((200, 1)) >= handling) * (rng.geometric(0.1, (200, 1)) - 1)
+    return cmr.Fates((t >= entry) & (t <= death), t == death)
+
+
+def nests(rng: Rng, handling: float = 0.0) -> cmr.Fates:
+    """200 nests, checked every 3 to 7 days. `handling` more of them fail on the day that they are found."""
+    rows = []
+    for _ in range(200):
+        found, left = rng.integers(1, 30), 30 - rng.integers(10)
+        life = 1 if rng.random() < handling else rng.geometric(0.035)
+        checks = np.minimum(np.r_[0, rng.integers(3, 8, 10).cumsum()], left)
+        present, checked = checks[checks < life].max(), checks[checks >= life].min(initial=left)
+        rows.append((found, found + present, found + checked, int(life <= left)))
+    return cmr.Fates.from_nests(pd.DataFrame(rows, columns=["first_found", "last_present", "last_checked", "fate"]))
+
+
+def point_counts(rng: Rng, spread: float = 0.0) -> cmr.Counts:
+    """150 sites with about two animals each, on four visits. Their mean differs between sites by `spread`."""
+    return cmr.Counts(rng.binomial(rng.poisson(2 * rng.lognormal(0, spread, (150, 1))), 0.5, (150, 4)))
+
+
+def cameras(rng: Rng, spread: float = 0.0) -> cmr.Captures:
+    """120 animals around proximity detectors, on five nights. The size of their ranges differs by `spread`."""
+    distance = cdist(rng.uniform(0, SIDE, (120, 2)), DETECTORS) / rng.lognormal(np.log(SIGMA), spread, (120, 1))
+    return captures(
+        [1 * (rng.random((120, 5, len(DETECTORS))) < 0.2 * np.exp(-(distance[:, None] ** 2) / 2))], "proximity"
+    )
+
+
 def one(test: cmr.GofTest) -> Outcomes:
     return {"": (test.pvalue, test.c_hat)}
 
 
 def components(data: cmr.Histories, _: Rng) -> Outcomes:
-    table = cmr.cjs_gof(data).table
+    table = (cmr.cjs_gof if data.states is None else cmr.multistate_gof)(data).table
     return {row.test: (row.pvalue, row.statistic / (row.df or np.nan)) for row in table.itertuples()}
 
 
@@ -156,6 +206,15 @@ PARTS = {
     "transience": TRANSIENTS,
     "trap dependence": TRAP,
 }
+HANDLING = "15% more die at once", {"handling": 0.15}
+STATE_PARTS = {
+    "3G.SR": TRANSIENTS,
+    "3G.Sm": VERY_UNEQUAL,
+    "WBWA": ("20% return to the site before last", {"memory": 0.2}),
+    "M.ITEC": TRAP,
+    "M.LTEC": VERY_UNEQUAL,
+    "total": TRANSIENTS,
+}
 STUDIES = [
     Study("cjs_gof", population, components, PARTS),
     Study("cjs_gof, sparse", population, components, {"total": ("trap-happiness, +2.5", {"trap": 2.5})}, {"size": 150}),
@@ -176,6 +235,13 @@ STUDIES = [
     by_simulation("frequencies, closed", trapping, cmr.Closed, "p ~ 1", None, UNEQUAL),
     by_simulation("bootstrap", population, cmr.CJS, "phi ~ 1", "bootstrap", TWINS, size=400),
     by_simulation("fletcher", population, cmr.CJS, "phi ~ 1", "fletcher", TWINS, size=400),
+    Study("multistate_gof", migrants, components, STATE_PARTS),
+    by_simulation("deaths, known fates", collars, cmr.KnownFate, "phi ~ 1", None, HANDLING),
+    by_simulation("deaths, nests", nests, cmr.NestSurvival, "phi ~ 1", None, HANDLING),
+    by_simulation(
+        "counts, N-mixture", point_counts, cmr.NMixture, "p ~ 1", None, ("abundance, sd 0.5", {"spread": 0.5})
+    ),
+    by_simulation("places", cameras, cmr.Spatial, "D ~ 1", None, ("sizes of ranges, sd 0.4", {"spread": 0.4})),
 ]
 # These rows are there to show where a test is weak, so only their level is judged.
 WEAK = ["cjs_gof, sparse: total", "mackenzie_bailey, missed visits"]
