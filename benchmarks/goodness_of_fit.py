@@ -141,9 +141,8 @@ def point_counts(rng: Rng, spread: float = 0.0) -> cmr.Counts:
 def cameras(rng: Rng, spread: float = 0.0) -> cmr.Captures:
     """120 animals around proximity detectors, on five nights. The size of their ranges differs by `spread`."""
     distance = cdist(rng.uniform(0, SIDE, (120, 2)), DETECTORS) / rng.lognormal(np.log(SIGMA), spread, (120, 1))
-    return captures(
-        [1 * (rng.random((120, 5, len(DETECTORS))) < 0.2 * np.exp(-(distance[:, None] ** 2) / 2))], "proximity"
-    )
+    seen = rng.random((120, 5, len(DETECTORS))) < 0.2 * np.exp(-(distance[:, None] ** 2) / 2)
+    return captures([seen.astype(int)], "proximity")
 
 
 def one(test: cmr.GofTest) -> Outcomes:

@@ -97,7 +97,7 @@ def tabulate_few(target: Target, points: Array, blind: Uncertainty, alpha: float
     check_alpha(alpha)
     values, size = np.array([target.values(point) for point in points]).clip(*target.limits), len(points)
     low, high = target.limits
-    mean, variance = values.mean(axis=0), np.mean([target.extra_variance(point) for point in points], axis=0)
+    mean, variance = values.mean(axis=0), sum(map(target.extra_variance, points)) / size
     eta = target.link.forward(values.clip(low + _ROUNDING, high - _ROUNDING))
     centre = eta.mean(axis=0)
     spread = (1 + 1 / size) * eta.var(axis=0, ddof=1)

@@ -43,8 +43,8 @@ def from_records(
     totals = np.bincount(cells[once][visit], numbers, matrix.size).reshape(matrix.shape)
     if visits is None and totals[matrix > 0].all():
         warn(
-            "No count is 0, so the records may leave out the visits that found nothing. Those visits and sites are then "
-            "lost, and abundance comes out too high. Pass a row for each visit that was made in visits=."
+            "No count is 0, so the records may leave out the visits that found nothing. Those visits and sites are "
+            "then lost, and abundance comes out too high. Pass a row for each visit that was made in visits=."
         )
     return pd.DataFrame(np.where(matrix > 0, totals, np.nan)), found
 

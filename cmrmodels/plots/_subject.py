@@ -157,9 +157,8 @@ class Subject:
         for likelihood in map(likelihood_of, self.models):
             target = target_of(likelihood, self.name, self.times.to_frame().assign(**held))
             with np.errstate(all="ignore"):
-                values = target.values(likelihood.start + 0.01) if target else []
-            if pd.Series(values).round(9).nunique() > 1:
-                return True
+                if target is not None and pd.Series(target.values(likelihood.start + 0.01)).round(9).nunique() > 1:
+                    return True
         return False
 
     @property

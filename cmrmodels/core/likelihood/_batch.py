@@ -48,10 +48,7 @@ class _Piece:
         if local.ndim == 2:
             eta = np.matmul(own, self._written_out) + (0 if self.offset is None else self.offset[:, None])
             return eta.reshape(self.shape[0], -1)
-        if isinstance(basis, Factored):
-            eta = basis.design.times(own)
-        else:
-            eta = own.dot(self._by_cell).reshape(self.shape)
+        eta = basis.design.times(own) if isinstance(basis, Factored) else own.dot(self._by_cell).reshape(self.shape)
         return eta if self.offset is None else eta + self.offset
 
     @cached_property
