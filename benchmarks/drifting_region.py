@@ -30,6 +30,7 @@ def estimates(options: dict[str, float], seed: int) -> pd.DataFrame:
         data = cmr.paleo.grid_occurrences(cmr.datasets.fossil_ranges(**options, seed=seed))
         models = {
             "CJS": cmr.CJS.from_formula("phi ~ 1, p ~ time", data.histories()),
+            "CJS, mixture": cmr.CJS.from_formula("phi ~ 1, p ~ time + mixture", data.histories()),
             "spatial": cmr.SpatialJollySeber.from_formula("phi ~ 1", data),
             "spatial, move": cmr.SpatialJollySeber.from_formula("phi ~ 1, move ~ 1", data),
         }

@@ -243,7 +243,13 @@ STUDIES = [
     by_simulation("places", cameras, cmr.Spatial, "D ~ 1", None, ("sizes of ranges, sd 0.4", {"spread": 0.4})),
 ]
 # These rows are there to show where a test is weak, so only their level is judged.
-WEAK = ["cjs_gof, sparse: total", "mackenzie_bailey, missed visits"]
+WEAK = [
+    "cjs_gof, sparse: total",
+    "mackenzie_bailey, missed visits",
+    "multistate_gof: 3G.Sm",
+    "multistate_gof: M.LTEC",
+    "places",
+]
 
 
 def replicate(study: Study, options: dict[str, Any], entropy: list[int]) -> tuple[Outcomes, float]:

@@ -61,10 +61,13 @@ WORKLOADS = {
         {"psi": "forest", **same("season + forest", "gamma epsilon"), "p": "effort + forest"},
         ("unmarked",),
     ),
-    "movements": Workload("Multistate", 20_000, 20, {"phi": "state + time", "p": "state", "psi": "state:to - 1"}),
-    "counts": Workload("NMixture", 20_000, 4, {"lambda": "forest", "p": "wind + forest"}),
-    "traps": Workload("Spatial", 300, 10, {"D": "forest", "g0": "seen"}),
-    "nets": Workload("SpatialJollySeber", 100, 20, {"move": "1"}),
+    "movements": Workload(
+        "Multistate", 20_000, 20, {"phi": "state + time", "p": "state", "psi": "state:to - 1"}, ("marked",)
+    ),
+    "counts": Workload("NMixture", 20_000, 4, {"lambda": "forest", "p": "wind + forest"}, ("unmarked",)),
+    "traps": Workload("Spatial", 300, 10, {"D": "forest", "g0": "seen"}, ("secr",)),
+    "nets": Workload("SpatialJollySeber", 100, 20, {"phi": "1"}, ("openCR",)),
+    "nets_move": Workload("SpatialJollySeber", 100, 20, {"move": "1"}, ("openCR",)),
 }
 
 
