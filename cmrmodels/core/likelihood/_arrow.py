@@ -50,10 +50,10 @@ class Arrow:
         out[self.blocks] = self.roots @ (self.roots.transpose(0, 2, 1) @ padded[self.blocks])
         return out[:-1].reshape(x.shape) + self.border @ (self.border.T @ x)
 
-    def inverse_exceeds(self, bound: float) -> bool:
-        """Whether an eigenvalue of the inverse is above `bound`, as far as the blocks or the border show it alone."""
+    def inverse_exceeds(self, bound: float, share: float) -> bool:
+        """Whether an eigenvalue of the inverse is above `bound`: in the border, or in over this share of the blocks."""
         parts = [own for own in (self.roots, self.border[None]) if own.size]
-        return any(np.linalg.eigvalsh(own.swapaxes(1, 2) @ own).max() > bound for own in parts)
+        return any((np.linalg.eigvalsh(own.swapaxes(1, 2) @ own)[:, -1] > bound).mean() > share for own in parts)
 
     def probes(self) -> Array:
         """Columns C for which tr(C′AC) is the trace of the inverse times A, for any A of this shape."""

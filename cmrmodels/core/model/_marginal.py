@@ -38,6 +38,8 @@ _AMONG_VARIANCES = 1e-3
 # The variance of an effect given the data, as a multiple of that without them. In sparse nest data the approximation
 # was right to 0.1 in the log-likelihood at 1.15, and too high by 4.5 at 3.7.
 _WIDER = 2.0
+# Among many independent levels a few are that wide by chance, and have little say in the variance.
+_FEW_LEVELS = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,11 +169,8 @@ class Marginal(Function):
         uncertainty = replace(
             outer, root=root, flat=flat, free=free, confounded=nothing, pinned=nothing, generic=point.z
         )
-        return (
-            point.z,
-            uncertainty,
-            Variances(effects, theta, se, status, reml, point.precision.inverse_exceeds(_WIDER)),
-        )
+        misshapen = point.precision.inverse_exceeds(_WIDER, _FEW_LEVELS)
+        return point.z, uncertainty, Variances(effects, theta, se, status, reml, misshapen)
 
 
 def maximize_marginal(marginal: Marginal, joint: Problem, start: Array, maxiter: int, restarts: int) -> Search | None:

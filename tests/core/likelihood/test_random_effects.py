@@ -11,6 +11,7 @@ from oracles import NUMBERS, Z, awkward_data, complete_data, expected_data, fit,
 from scipy import optimize, special
 
 import cmrmodels as cmr
+from cmrmodels.core.likelihood._arrow import Arrow
 from cmrmodels.exceptions import FormulaError, ModelError
 
 RNG = np.random.default_rng(4)
@@ -295,3 +296,11 @@ def test_occupancy_by_region_against_a_laplace_approximation_on_a_grid():
 def test_bad_random_terms(terms, error, words):
     with pytest.raises(error, match=words):
         fit("CJS", f"phi ~ {terms}", simulated_cjs()[0])
+
+
+def test_one_wide_level_among_many_does_not_condemn_the_approximation():
+    def exceeds(wide):
+        precision = np.where(np.arange(200) < wide, 0.3, 2.0)[:, None]
+        return Arrow(lambda columns: precision * columns, 200, np.arange(200)[:, None]).inverse_exceeds(2, 0.02)
+
+    assert (exceeds(1), exceeds(10)) == (False, True)
