@@ -105,7 +105,7 @@ def _save(figure: Figure, path: Path) -> None:
     full = io.BytesIO()
     figure.savefig(full, format="png", dpi=110, bbox_inches="tight")
     # A palette makes the file a third of the size.
-    Image.open(full).convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE).save(path, optimize=True)
+    Image.open(full).convert("RGB").quantize(256).save(path, optimize=True)
 
 
 def rebuild(page: Path) -> None:
